@@ -1,0 +1,120 @@
+"""The clustering questions, answered from a weighted sample."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from pointsketch.sketches.clustering.solver import Search, nearest, solve
+from pointsketch.sketches.core.arrays import Floats
+from pointsketch.sketches.core.errors import InputError
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.results import Result
+from pointsketch.sketches.tables.sample import Sample
+
+Objective = Literal["kmeans", "kmedian"]
+
+_REPLICATES = 3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Clustering(Result):
+    """Centers, the estimated number of points nearest to each, and their cost as `estimate`."""
+
+    centers: Floats | None = None
+    sizes: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Coreset(Result):
+    """Live points with positive weights that add up to `count`. It has no `estimate`."""
+
+    points: Floats | None = None
+    weights: Floats | None = None
+
+
+def power_of(objective: Objective) -> int:
+    """The power of the distance that is a point's cost."""
+    if objective not in ("kmeans", "kmedian"):
+        raise InputError(f"the objective must be 'kmeans' or 'kmedian', not {objective!r}")
+    return 2 if objective == "kmeans" else 1
+
+
+def evaluate(
+    sample: Sample, grid: Grid, count: int, centers: Floats, power: int, optimism: float = 0.0
+) -> Clustering:
+    """The cost of `centers`, given in steps of the grid.
+
+    Centers fitted to the sample look better on it than they are, by about `optimism`. That is
+    itself a rough figure, so the interval reaches from none of it to twice as much.
+    """
+    owners, distances = nearest(sample.points, centers)
+    cost, margin = sample.total(distances**power), sample.margin(distances**power)
+    unit = grid.resolution**power
+    return Clustering(
+        count=count,
+        estimate=(cost + optimism) * unit,
+        lower=max(cost - margin, 0.0) * unit,
+        upper=(cost + 2 * optimism + margin) * unit,
+        exact=sample.exact,
+        centers=grid.restore(centers),
+        sizes=np.bincount(owners, sample.weights, len(centers)).astype(np.float64),
+    )
+
+
+def cluster(sample: Sample, grid: Grid, count: int, k: int, power: int) -> Clustering:
+    """At most k centers, largest cluster first."""
+    centers = solve(sample.points, sample.weights, k, power)
+    result = evaluate(sample, grid, count, centers, power, _optimism(sample, centers, power))
+    assert result.centers is not None
+    assert result.sizes is not None
+    order = np.argsort(-result.sizes, kind="stable")
+    return replace(result, centers=result.centers[order], sizes=result.sizes[order])
+
+
+def thin(sample: Sample, size: int, k: int, power: int) -> tuple[Floats, Floats]:
+    """At most `size` of the sample's points, drawn by sensitivity, and their new weights.
+
+    Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
+    share of its cluster (Theorem 6 of the k-means paper says why that suffices).
+    """
+    points, weights = sample.points, sample.weights
+    if len(sample) <= size:
+        return points, weights
+    owners, distances = nearest(points, Search(points, weights, power).grow(points[:0], min(k, size)))
+    costs, sizes = weights * distances**power, np.bincount(owners, weights)
+    chances = _capped(costs / costs.sum() + weights / sizes[owners] / len(sizes), size)
+    # One evenly spaced sweep, cluster by cluster and outwards, has less noise than separate draws.
+    order = np.lexsort((distances, owners))
+    marks = np.arange(size) + np.random.default_rng(0).random()
+    kept = np.unique(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
+    thinned = weights[kept] / chances[kept]
+    thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
+    return points[kept], thinned * weights.sum() / thinned.sum()
+
+
+def _capped(odds: Floats, size: int) -> Floats:
+    """Chances in proportion to `odds`, but at most 1, that add up to `size`."""
+    descending = np.sort(odds)[::-1]
+    factors = (size - np.arange(size)) / np.cumsum(descending[::-1])[::-1][:size]
+    return np.minimum(odds * factors[np.argmax(factors * descending[:size] <= 1)], 1.0)
+
+
+def _optimism(sample: Sample, centers: Floats, power: int) -> float:
+    """The bootstrap's estimate of how much the centers' cost on the sample flatters them.
+
+    Disturb the weights as much as sampling did, and fit anew. The new centers exploit the
+    disturbance as the old ones exploited the sampling noise: to the same extent if the optimum is
+    sharp, and √2 times less if it is flat.
+    """
+    if sample.exact:
+        return 0.0
+    costs = nearest(sample.points, centers)[1] ** power
+    random, gains = np.random.default_rng(0), []
+    for _ in range(_REPLICATES):
+        change = sample.noise * random.choice([-1.0, 1.0], len(sample))
+        search = Search(sample.points, sample.weights + change, power)
+        refitted, _ = search.refine(search.grow(centers[:0], len(centers)), 3e-4)
+        gains.append(change @ (costs - nearest(sample.points, refitted)[1] ** power))
+    return max(float(np.mean(gains)) * (1 + math.sqrt(2)) / 2, 0.0)

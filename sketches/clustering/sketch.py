@@ -1,0 +1,71 @@
+"""The sketch for k-means and k-median."""
+
+from typing import Any
+
+from pointsketch.sketches.clustering import queries
+from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.limits import MAX_K, memory_for, whole
+from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
+
+
+class ClusteringSketch(SampledSketch[G]):
+    """The clustering queries, for any sketch that can give a sample."""
+
+    def kmeans(self, k: int) -> Clustering:
+        """At most k centers with a low sum of squared distances from the live points."""
+        return self._cluster(k, "kmeans")
+
+    def kmedian(self, k: int) -> Clustering:
+        """At most k centers with a low sum of distances from the live points."""
+        return self._cluster(k, "kmedian")
+
+    def cost(self, centers: Any, objective: Objective = "kmeans") -> Clustering:
+        """The cost of any given centers on the live points, and their clusters' sizes."""
+        located, power = self.grid.locate(centers), power_of(objective)
+        whole("the number of centers", len(located), 1, MAX_K)
+        return self._answer(
+            Clustering, lambda: queries.evaluate(self._sample(), self.grid, self.count, located, power)
+        )
+
+    def coreset(self, size: int | None = None, k: int = 20, objective: Objective = "kmeans") -> Coreset:
+        """Weighted live points on which any centers cost about what they do on all of them.
+
+        With `size`, they are thinned to at most that many, by their sensitivity for k centers.
+        """
+        most = 2**62 if size is None else whole("size", size, 1, 2**62)
+        k, power = whole("k", k, 1, MAX_K), power_of(objective)
+
+        def solve() -> Coreset:
+            sample = self._sample()
+            points, weights = queries.thin(sample, most, k, power)
+            exact = sample.exact and len(points) == len(sample)
+            return Coreset(
+                count=self.count, exact=exact, points=self.grid.restore(points), weights=weights
+            )
+
+        return self._answer(Coreset, solve)
+
+    def _cluster(self, k: int, objective: Objective) -> Clustering:
+        k, power = whole("k", k, 1, MAX_K), power_of(objective)
+        return self._answer(
+            Clustering, lambda: queries.cluster(self._sample(), self.grid, self.count, k, power)
+        )
+
+
+class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledSpec):
+    """A sketch from which k-means and k-median can be solved, for any k.
+
+    It follows "Nearly Optimal Dynamic k-Means Clustering for High-Dimensional Data", with a
+    budget of `memory` bytes in place of the paper's constants.
+
+    >>> sketch = CoresetSketch(Grid([0, 0], [100, 100], resolution=1))
+    >>> sketch.insert([[0, 0], [0, 2], [50, 50], [90, 90]])
+    >>> sketch.delete([50, 50])
+    >>> sketch.kmeans(k=2).centers.tolist()
+    [[0.0, 1.0], [90.0, 90.0]]
+    """
+
+    def __init__(self, grid: Grid, *, memory: int | None = None, seed: int = 0) -> None:
+        fields = SampledSpec.sized(grid, memory_for(grid.dimension, memory), seed)
+        super().__init__(SampledSpec(**fields))

@@ -1,0 +1,11 @@
+"""Names for the array types that the package passes around."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+Columns = NDArray[np.uint32]
+"""Integer rows stored column by column: C-contiguous, of shape (columns, rows)."""

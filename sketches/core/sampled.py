@@ -1,0 +1,65 @@
+"""Sketches of points on a grid that can give a weighted sample of the live ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pointsketch.sketches.core.arrays import Columns
+from pointsketch.sketches.core.buffered import BufferedSketch, BufferedSpec, recovery_size
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.tables.records import Block, Layout
+from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.sampler import Sampler
+from pointsketch.sketches.tables.store import Shapes
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledSpec(BufferedSpec):
+    """A grid and a geometric sampler over it. A row's first columns are its grid point."""
+
+    grid: Grid
+    sampler: Sampler
+
+    @staticmethod
+    def sized(grid: Grid, memory: int, seed: int, more_bits: tuple[int, ...] = ()) -> dict[str, Any]:
+        """This class's fields for a size of `memory` bytes, with `more_bits` after each point."""
+        layout = Layout.of(grid.bits + more_bits, seed)
+        recovery_buckets, rest = recovery_size(layout, memory)
+        sampler = Sampler.sized(layout, grid.dimension, rest)
+        return {"grid": grid, "seed": seed, "recovery_buckets": recovery_buckets, "sampler": sampler}
+
+    @property
+    def bits(self) -> tuple[int, ...]:
+        return self.grid.bits
+
+    def shapes(self) -> Shapes:
+        return {**super().shapes(), **self.sampler.shapes(self.layout)}
+
+
+G = TypeVar("G", bound=SampledSpec, covariant=True)
+
+
+class SampledSketch(BufferedSketch[G]):
+    """The base of the sketches for geometric problems."""
+
+    @property
+    def grid(self) -> Grid:
+        """The grid on which the points lie."""
+        return self._spec.grid
+
+    def screen(self, updates: Updates) -> Mapping[int, str]:
+        return self.grid.outside(updates.points)
+
+    def _encode(self, updates: Updates) -> Columns:
+        return self.grid.quantize(updates.points)
+
+    def _absorb(self, block: Block) -> None:
+        self._spec.sampler.add(self._tables, self._spec.layout, block)
+
+    def _sample(self) -> Sample:
+        """All the live points if they are few, and a sample if not. Raises `NoAnswerError`."""
+        rows = self._live_rows()
+        if rows is None:
+            return self._spec.sampler.sample(self._tables, self._spec.layout)
+        return Sample.whole(rows)

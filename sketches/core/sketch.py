@@ -1,0 +1,204 @@
+"""The verbs that every sketch has: update, add, subtract, save and load."""
+
+import json
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from pointsketch.sketches.core import container, packing
+from pointsketch.sketches.core.errors import MORE_DELETES, InputError, NoAnswerError
+from pointsketch.sketches.core.limits import MAX_TABLE_BYTES
+from pointsketch.sketches.core.results import EMPTY, Result
+from pointsketch.sketches.core.spec import Spec
+from pointsketch.sketches.core.updates import Updates, negated
+from pointsketch.sketches.tables.store import Tables
+
+S = TypeVar("S", bound=Spec, covariant=True)
+R = TypeVar("R", bound=Result)
+
+_KINDS: dict[str, type["Sketch[Any]"]] = {}
+
+
+class Sketch(ABC, Generic[S]):
+    """A linear summary of a multiset of points.
+
+    Its state is an exact linear function of the net multiset. So `+` and `-` are exact, any order
+    or split of the updates gives the same `to_bytes()`, and a deleted point leaves no trace.
+    """
+
+    kind: ClassVar[str]
+    """The name under which this class is saved."""
+
+    _spec_type: ClassVar[type[Spec]]
+
+    def __init_subclass__(cls, kind: str | None = None, spec: type[Spec] = Spec) -> None:
+        super().__init_subclass__()
+        if kind is not None:
+            cls.kind, cls._spec_type, _KINDS[kind] = kind, spec, cls
+
+    def __init__(self, spec: S) -> None:
+        self._start(spec)
+
+    def _start(self, spec: Any) -> None:
+        """Become an empty sketch. All state is set up here, since loading skips `__init__`."""
+        self._spec: S = spec
+        self._count = 0
+        self._tables = Tables(spec.shapes)
+
+    @property
+    def count(self) -> int:
+        """The exact net number of points."""
+        return self._count
+
+    @property
+    def nbytes(self) -> int:
+        """About the most RAM that the sketch takes now. `len(to_bytes())` is its saved size."""
+        return self._tables.nbytes
+
+    def empty(self) -> Self:
+        """A new sketch with nothing in it, which can be added to this one."""
+        return self._of(self._spec)
+
+    def insert(self, points: Any, weights: Any = 1, **extras: Any) -> None:
+        """Add one point or a block of them. The arguments are those of `Updates`."""
+        self.update(Updates(points, weights, **extras))
+
+    def delete(self, points: Any, weights: Any = 1, **extras: Any) -> None:
+        """Take points out. A delete may come before its insert."""
+        self.update(Updates(points, negated(weights), **extras))
+
+    def update(self, updates: Updates) -> None:
+        """Apply a block of inserts and deletes: all of it or, if a row is bad, none."""
+        for name in ("groups", "positions"):
+            needed = name in self._extras
+            if needed != (getattr(updates, name) is not None):
+                raise InputError(f"this {self.kind} sketch {'needs' if needed else 'takes no'} {name}")
+        self._update(updates)
+
+    def screen(self, updates: Updates) -> Mapping[int, str]:
+        """The reason, by row, for each point that `update` would refuse."""
+        return {}
+
+    def __iadd__(self, other: Self) -> Self:
+        self._merge(other, 1)
+        return self
+
+    def __isub__(self, other: Self) -> Self:
+        self._merge(other, -1)
+        return self
+
+    def __add__(self, other: Self) -> Self:
+        return self.empty().__iadd__(self).__iadd__(other)
+
+    def __sub__(self, other: Self) -> Self:
+        return self.empty().__iadd__(self).__isub__(other)
+
+    def __neg__(self) -> Self:
+        return self.empty().__isub__(self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sketch) and self.to_bytes() == other.to_bytes()
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._count:,} points>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_bytes, (self.to_bytes(canonical=False),)
+
+    def describe(self) -> dict[str, Any]:
+        """The kind, the count and the whole spec, as plain values."""
+        return {"kind": self.kind, "count": self._count, "spec": json.loads(self._spec.text)}
+
+    def to_bytes(self, *, canonical: bool = True) -> bytes:
+        """The sketch as a file's contents, which depend on the net multiset alone.
+
+        With `canonical=False` the same sketch is written as it happens to be held, which is
+        quicker, and suits a sketch on its way to another worker.
+        """
+        sections = self._sections(canonical)
+        return container.encode(container.Contents(self.kind, self._spec.text, self._count, sections))
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """Read what `to_bytes` wrote. On `Sketch` itself this reads any kind."""
+        contents = container.decode(data)
+        if contents.kind not in _KINDS:
+            raise InputError(f"unknown kind of sketch {contents.kind!r}; upgrade pointsketch")
+        found = _KINDS[contents.kind]
+        if not issubclass(found, cls):
+            raise InputError(f"this is a {found.__name__}, not a {cls.__name__}")
+        try:
+            sketch = found._of(found._spec_type.parse(contents.spec))
+            sketch._count = contents.count
+            sketch._restore({name: memoryview(data) for name, data in contents.sections.items()})
+        except InputError as error:
+            raise InputError(f"the sketch is corrupt: {error}") from None
+        return sketch
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sketch to a local file, atomically."""
+        container.write_atomically(path, self.to_bytes())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a local file that `save` wrote. On `Sketch` itself this reads any kind."""
+        try:
+            return cls.from_bytes(Path(path).read_bytes())
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @classmethod
+    def _of(cls, spec: Spec) -> Self:
+        sketch = cls.__new__(cls)
+        sketch._start(spec)
+        return sketch
+
+    @property
+    def _extras(self) -> tuple[str, ...]:
+        """Which of `groups` and `positions` the updates must carry."""
+        return ()
+
+    @abstractmethod
+    def _update(self, updates: Updates) -> None:
+        """Check the updates, then add them to the tables and to the count."""
+
+    def _merge(self, other: Self, sign: int) -> None:
+        if not isinstance(other, Sketch) or other.kind != self.kind:
+            theirs = getattr(other, "kind", type(other).__name__)
+            raise InputError(f"cannot merge: kind is {self.kind} in one and {theirs} in the other")
+        if difference := self._spec.difference(other._spec):
+            raise InputError(f"cannot merge: {difference}")
+        self._count += sign * other._count
+        self._tables.accumulate(other._tables, sign)
+
+    def _sections(self, canonical: bool) -> dict[str, bytes]:
+        return {name: packing.pack(self._tables[name]) for name in self._tables}
+
+    def _restore(self, sections: dict[str, memoryview]) -> None:
+        shapes = self._spec.shapes()
+        if unknown := sections.keys() - shapes.keys():
+            raise InputError(f"it has an unknown table {min(unknown)!r}")
+        if max(map(math.prod, shapes.values())) * 8 > MAX_TABLE_BYTES or (
+            sum(math.prod(shapes[name]) for name in sections) * 8 > MAX_TABLE_BYTES
+        ):
+            raise InputError(f"its tables would take more than {MAX_TABLE_BYTES:,} bytes")
+        for name, data in sections.items():
+            if len(data) < packing.least_bytes(shapes[name]):
+                raise InputError(f"its table {name!r} is too short")
+            packing.unpack(data, self._tables[name])
+
+    def _answer(self, result_type: type[R], solve: Callable[[], R]) -> R:
+        """Run a query, and turn its `NoAnswerError` into a result with that status."""
+        try:
+            if self._count < 0:
+                raise NoAnswerError(MORE_DELETES)
+            return solve()
+        except NoAnswerError as reason:
+            return result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
+
+
+def _from_bytes(data: bytes) -> Sketch[Any]:
+    return Sketch.from_bytes(data)

@@ -1,0 +1,93 @@
+"""A block of inserts and deletes, and the conversion of users' tables into one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Floats, Ints
+from pointsketch.sketches.core.errors import BadRowsError, InputError
+from pointsketch.sketches.core.limits import MAX_WEIGHT
+
+
+@dataclass(frozen=True, eq=False)
+class Updates:
+    """One point, or a block of them, with signed multiplicities: 1 inserts and -1 deletes.
+
+    `points` is a sequence of coordinates, a 2-D array with one point in each row, a pandas frame
+    or an Arrow table. `weights` is one integer for all points, or one each. `groups` (labels, for
+    fair k-center) and `positions` (places in the stream, for the improving sketches) are given
+    only to the sketches that ask for them.
+    """
+
+    points: Any
+    weights: Any = 1
+    groups: Any = None
+    positions: Any = None
+
+
+def column_names(points: Any) -> tuple[str, ...] | None:
+    """The names of the columns of a frame, table or named tuple; None for a bare array."""
+    if hasattr(points, "column_names"):
+        return tuple(points.column_names)
+    names = tuple(getattr(points, "columns", getattr(points, "_fields", ())))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def as_matrix(points: Any, dimension: int | None, names: Sequence[str] | None = None) -> Floats:
+    """`points` as a contiguous (rows, dimension) array; columns go by name where both have one."""
+    try:
+        matrix = np.asarray(_numeric_columns(points, names), dtype=np.float64)
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"points must be rows of numbers, all of one length: {error}") from None
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1 if dimension == 1 else matrix.size or dimension or 1)
+    if matrix.ndim > 2 or dimension not in (None, matrix.shape[1]):
+        raise InputError(f"expected points of {dimension} coordinates, got shape {matrix.shape}")
+    return matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
+
+
+def as_integers(name: str, values: Any, rows: int, least: int, most: int) -> Ints:
+    """One checked integer for each of `rows` rows; a single value stands for all of them."""
+    given = np.asarray(values)
+    if given.dtype.kind not in "iuf" or given.shape not in ((), (rows,)):
+        raise InputError(f"expected one whole number as {name}, or one for each of {rows} points")
+    given = np.broadcast_to(given, rows)
+    bad = (given < least) | (given > most)
+    if given.dtype.kind == "f":
+        bad |= given != np.floor(given)
+    if bad.any():
+        wanted = f"a whole number from {least:,} to {most:,}"
+        raise BadRowsError(
+            {int(row): f"{name} {given[row]} is not {wanted}" for row in np.flatnonzero(bad)}
+        )
+    return given.astype(np.int64)
+
+
+def as_weights(weights: Any, rows: int) -> Ints:
+    """The checked multiplicity of each of `rows` rows."""
+    return as_integers("weight", weights, rows, -MAX_WEIGHT, MAX_WEIGHT)
+
+
+def negated(weights: Any) -> Ints:
+    """The weights that undo `weights`."""
+    return -as_weights(weights, np.size(weights)).reshape(np.shape(weights))
+
+
+def total(weights: Ints) -> int:
+    """The exact sum of checked weights, however many."""
+    return sum(int(weights[at : at + 2**20].sum()) for at in range(0, len(weights), 2**20))
+
+
+def _numeric_columns(points: Any, wanted: Sequence[str] | None) -> Any:
+    present = column_names(points)
+    if present is None:
+        return points
+    if missing := [name for name in wanted or () if name not in present]:
+        raise InputError(f"no column {missing[0]!r} among {', '.join(present)}")
+    if isinstance(points, tuple):
+        return [getattr(points, name) for name in wanted or present]
+    return np.array([np.asarray(points[name]) for name in wanted or present], np.float64).T

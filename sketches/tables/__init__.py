@@ -1,0 +1,1 @@
+"""The linear building blocks from which sketches are made."""

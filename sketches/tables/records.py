@@ -1,0 +1,232 @@
+"""Rows of small integers as records, the vectors that are added into buckets.
+
+A record is `[1, checksum, packed columns..., zero padding]`. A bucket is a weighted sum of
+records, so its first word is a count. If dividing by the count leaves a valid checksum, the bucket
+holds copies of one row only, and gives that row up.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Bools, Columns, Ints
+from pointsketch.sketches.core.jit import inline, kernel
+from pointsketch.sketches.tables.field import WORD_BITS, P, inverse, multiply, signed, to_residue
+from pointsketch.sketches.tables.hashing import mix, salts
+from pointsketch.sketches.tables.simd import LANES, add_lanes, prefetch
+
+HEAD = 2
+"""The words before the packed columns: the count and the checksum."""
+
+WORD_MASK = 2**WORD_BITS - 1
+
+_TILE = 128
+_LOOKAHEAD = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Integer rows, stored by column, each with a signed multiplicity."""
+
+    columns: Columns
+    weights: Ints
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, chosen: slice | Ints | Bools) -> "Rows":
+        return Rows(np.ascontiguousarray(self.columns[:, chosen]), self.weights[chosen])
+
+    @staticmethod
+    def concatenate(parts: "list[Rows]") -> "Rows":
+        columns = np.concatenate([part.columns for part in parts], axis=1)
+        return Rows(columns, np.concatenate([part.weights for part in parts]))
+
+    def net(self) -> "Rows":
+        """Each distinct row once, in lexicographic order, without those whose weights cancel."""
+        if len(self) < 2:
+            return self[self.weights != 0]
+        keys = np.ascontiguousarray(self.columns.T, ">u4").view(f"V{4 * len(self.columns)}")[:, 0]
+        order = np.argsort(keys)
+        keys = keys[order]
+        starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+        totals = np.add.reduceat(self.weights[order], starts)
+        return Rows(self.columns.take(order[starts[totals != 0]], axis=1), totals[totals != 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Rows):
+    """Rows ready for the tables. Every table derives its addresses from `checksums`."""
+
+    checksums: Ints
+    records: Ints
+    weighted: Ints
+    """The records times their weights."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How columns of the given numbers of bits are packed into a record, and checksummed."""
+
+    bits: tuple[int, ...]
+    seed: int
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def of(bits: tuple[int, ...], seed: int) -> "Layout":
+        """A shared instance, so that thousands of small sketches do not each derive one."""
+        return Layout(bits, seed)
+
+    @cached_property
+    def words(self) -> int:
+        """The words of a record that are in use."""
+        return HEAD + -(-sum(self.bits) // WORD_BITS)
+
+    @property
+    def width(self) -> int:
+        """The words of a record, with padding."""
+        return -(-self.words // LANES) * LANES
+
+    @property
+    def saved_bytes(self) -> int:
+        """The most that a non-empty bucket takes in a file, while counts stay below 2^23."""
+        return 8 * (self.words - 1) + 3
+
+    @cached_property
+    def salt(self) -> int:
+        return int(salts(self.seed, "checksum", 1)[0])
+
+    @cached_property
+    def _offsets(self) -> Ints:
+        return np.cumsum((0, *self.bits), dtype=np.int64)
+
+    def pack(self, rows: Rows) -> Block:
+        records = np.empty((len(rows), self.width), np.int64)
+        checksums = np.empty(len(rows), np.int64)
+        _pack(rows.columns, self._offsets, self.salt, records, checksums)
+        weighted = records if (rows.weights == 1).all() else _weigh(records, rows.weights)
+        return Block(rows.columns, rows.weights, checksums, records, weighted)
+
+    def unpack(self, records: Ints) -> Columns:
+        word, shift = np.divmod(self._offsets[:-1, None], WORD_BITS)
+        words = np.ascontiguousarray(records[:, HEAD : self.words].T)
+        following = np.minimum(word[:, 0] + 1, len(words) - 1)
+        joined = words[word[:, 0]] >> shift | words[following] << (WORD_BITS - shift)
+        return (joined & (1 << np.diff(self._offsets)[:, None]) - 1).astype(np.uint32)
+
+    def singletons(self, buckets: Ints) -> tuple[Ints, Rows]:
+        """The indices of the buckets that hold copies of just one row, and those rows."""
+        found, records = _singletons(buckets, self.words, self.salt)
+        return found, Rows(self.unpack(records), signed(buckets[found, 0]))
+
+
+@kernel
+def scatter(table: Ints, addresses: Ints, records: Ints) -> None:
+    """Add records[i] to the buckets addresses[:, i] of a (buckets, width) table.
+
+    It works through one row of addresses at a time, so that the part of the table which that row
+    points into stays in cache. The width is a multiple of LANES.
+    """
+    width = records.shape[1]
+    for row in range(len(addresses)):
+        buckets = addresses[row]
+        # With the width a constant, the compiler unrolls the loops for the two commonest ones.
+        if width == LANES:
+            _scatter(table, buckets, records, LANES)
+        elif width == 2 * LANES:
+            _scatter(table, buckets, records, 2 * LANES)
+        else:
+            _scatter(table, buckets, records, width)
+
+
+@inline
+def _scatter(table: Ints, buckets: Ints, records: Ints, width: int) -> None:
+    last = len(buckets) - 1
+    for i in range(len(buckets)):
+        ahead = buckets[np.uint64(min(i + _LOOKAHEAD, last))] * width
+        for lane in range(0, width, 2 * LANES):
+            prefetch(table, ahead + lane)
+        for lane in range(0, width, LANES):
+            add_lanes(table, buckets[i] * width + lane, records, i * width + lane, P)
+
+
+@inline
+def checksum(record: Ints, words: int, salt: int) -> int:
+    """The checksum that belongs to the packed columns of `record`."""
+    for word in range(HEAD, words):
+        salt = mix(salt ^ record[word])
+    return salt & WORD_MASK
+
+
+@inline
+def isolate(bucket: Ints, words: int, salt: int, record: Ints) -> bool:
+    """Whether `bucket` holds copies of just one row; if so, its record is put in `record`."""
+    if bucket[0] == 0:
+        return False
+    share = inverse(bucket[0])
+    for word in range(words):
+        record[word] = multiply(bucket[word], share)
+        if record[word] > WORD_MASK:
+            return False
+    return bool(record[1] == checksum(record, words, salt))
+
+
+@kernel
+def _pack(columns: Columns, offsets: Ints, salt: int, records: Ints, checksums: Ints) -> None:
+    """Work on a tile with rows in the inner loops, which therefore vectorize; then transpose."""
+    count, width = records.shape
+    words = HEAD + (offsets[-1] + WORD_BITS - 1) // WORD_BITS
+    tile = np.empty((width + 1, _TILE), np.int64)
+    for start in range(0, count, _TILE):
+        hashes = checksums[start : start + _TILE]
+        size = len(hashes)
+        for word in range(width + 1):
+            for i in range(_TILE):
+                tile[word, i] = word == 0
+        for j in range(len(columns)):
+            word, shift = HEAD + offsets[j] // WORD_BITS, offsets[j] % WORD_BITS
+            column, first, second = columns[j, start:], tile[word], tile[word + 1]
+            for i in range(size):
+                first[i] |= (np.int64(column[i]) << shift) & WORD_MASK
+            if shift + offsets[j + 1] - offsets[j] > WORD_BITS:
+                for i in range(size):
+                    second[i] |= np.int64(column[i]) >> (WORD_BITS - shift)
+        for i in range(size):
+            hashes[i] = salt
+        for word in range(HEAD, words):
+            for i in range(size):
+                hashes[i] = mix(hashes[i] ^ tile[word, i])
+        for i in range(size):
+            hashes[i] &= WORD_MASK
+            tile[1, i] = hashes[i]
+        for i in range(size):
+            record = records[start + i]
+            for word in range(width):
+                record[word] = tile[word, i]
+
+
+@kernel
+def _weigh(records: Ints, weights: Ints) -> Ints:
+    weighted = np.empty(records.shape, np.int64)
+    for i in range(len(records)):
+        weight = weights[i]
+        if abs(weight) <= 1:
+            for word in range(records.shape[1]):
+                weighted[i, word] = to_residue(weight * records[i, word])
+        else:
+            for word in range(records.shape[1]):
+                weighted[i, word] = multiply(weight % P, records[i, word])
+    return weighted
+
+
+@kernel
+def _singletons(buckets: Ints, words: int, salt: int) -> tuple[Ints, Ints]:
+    found = np.empty(len(buckets), np.int64)
+    records = np.empty((len(buckets), words), np.int64)
+    count = 0
+    for at in range(len(buckets)):
+        if isolate(buckets[at], words, salt, records[count]):
+            found[count] = at
+            count += 1
+    return found[:count], records[:count]

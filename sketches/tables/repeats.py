@@ -1,0 +1,147 @@
+"""Recovery of heavily repeated rows, which a sampler of distinct rows would miss or overweight.
+
+A row goes to one bucket in each of two parts, with a random sign. The bucket has a counter for
+every bit of the record. Other rows' signs cancel, so a row whose multiplicity stands above the
+root of the sum of their squared multiplicities decides every bit by majority, and its checksum
+confirms it. Taking it out lets the next heaviest show.
+"""
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Ints
+from pointsketch.sketches.core.jit import inline, kernel
+from pointsketch.sketches.tables import field
+from pointsketch.sketches.tables.field import WORD_BITS, to_residue
+from pointsketch.sketches.tables.hashing import below, mix, salts
+from pointsketch.sketches.tables.records import Block, Layout, Rows, checksum
+from pointsketch.sketches.tables.simd import add_at_bits, prefetch
+
+PARTS = 2
+
+_BITS = 64
+_TOTAL = 1 << WORD_BITS
+"""A bit that is set above the checksum in every row, so that its counter holds the total."""
+
+
+def shape(layout: Layout, buckets: int) -> tuple[int, ...]:
+    """The table's shape: a counter for each bit of each word after the count."""
+    return buckets, layout.words - 1, _BITS
+
+
+def saved_bytes(layout: Layout) -> int:
+    """What a bucket takes in a file, while counters stay below 2^15."""
+    return (layout.words - 1) * (WORD_BITS + 1) * 2
+
+
+def add(table: Ints, layout: Layout, block: Block) -> None:
+    _add(table, block.records, *_sort(block.checksums, block.weights, _salts(layout), len(table) // PARTS))
+
+
+def recover(table: Ints, layout: Layout) -> Rows:
+    """The heavy rows, exactly, each with an estimate of its multiplicity."""
+    records, weights = _recover(field.signed(table), layout.salt, _salts(layout))
+    return Rows(layout.unpack(records), weights).net()
+
+
+def _salts(layout: Layout) -> Ints:
+    return salts(layout.seed, "repeats", PARTS)
+
+
+@inline
+def _place(checksum: int, salts: Ints, part: int, size: int) -> tuple[int, int]:
+    """A row's bucket and sign in one part."""
+    hashed = mix(checksum ^ salts[part])
+    return part * size + below(hashed, size), (hashed & 2) - 1
+
+
+@kernel
+def _sort(checksums: Ints, weights: Ints, salts: Ints, size: int) -> tuple[Ints, Ints, Ints]:
+    """The rows in order of bucket, their signed weights, and where each bucket's rows end."""
+    count = len(checksums)
+    buckets, signs = np.empty((PARTS, count), np.uint32), np.empty((PARTS, count), np.int8)
+    ends = np.zeros(PARTS * size + 1, np.int64)
+    for part in range(PARTS):
+        for i in range(count):
+            buckets[part, i], signs[part, i] = _place(checksums[i], salts, part, size)
+        for i in range(count):
+            ends[buckets[part, i] + 1] += 1
+    for bucket in range(PARTS * size):
+        ends[bucket + 1] += ends[bucket]
+    order, amounts = np.empty(PARTS * count, np.int64), np.empty(PARTS * count, np.int64)
+    for part in range(PARTS):
+        for i in range(count):
+            at = np.uint64(ends[buckets[part, i]])
+            order[at], amounts[at] = i, signs[part, i] * weights[i]
+            ends[buckets[part, i]] += 1
+    return order, amounts, ends
+
+
+@kernel
+def _add(table: Ints, records: Ints, order: Ints, amounts: Ints, ends: Ints) -> None:
+    """Sum a bucket's rows in 16-bit lanes, then write the bucket once.
+
+    Weights too large for the lanes are taken a digit at a time. Blocks are below 2^14 rows.
+    """
+    buckets, words, _ = table.shape
+    sums, all_counters = np.zeros(words * _BITS, np.int16), table.reshape(buckets, -1)
+    for bucket in range(buckets):
+        start, end = ends[bucket - 1] if bucket else 0, ends[bucket]
+        largest, digit_bits = 0, 1
+        for i in range(start, end):
+            largest |= abs(amounts[i])
+        while largest and (end - start) << digit_bits < 2**14:
+            digit_bits += 1
+        shift = 0
+        while largest >> shift:
+            for i in range(start, end):
+                prefetch(records, order[min(i + 4, len(order) - 1)] * records.shape[1])
+                record, amount = records[order[i]], amounts[i]
+                digit = abs(amount) >> shift & (1 << digit_bits) - 1
+                digit *= amount >> 63 | 1
+                add_at_bits(sums, 0, record[1] | _TOTAL, digit)
+                for word in range(1, words):
+                    add_at_bits(sums, word * _BITS, record[word + 1], digit)
+            counters = all_counters[bucket]
+            for bit in range(len(sums)):
+                counters[bit] = field.add(counters[bit], to_residue(sums[bit] << shift))
+                sums[bit] = 0
+            shift += digit_bits
+
+
+@inline
+def _majority(counters: Ints, record: Ints) -> int:
+    """Fill in the record that the counters vote for, and return its signed multiplicity."""
+    total = counters[0, WORD_BITS]
+    for word in range(len(counters)):
+        record[word + 1] = 0
+        for bit in range(WORD_BITS):
+            if (2 * counters[word, bit] > total) == (total > 0):
+                record[word + 1] |= 1 << bit
+    votes = 0.0  # other rows' checksum bits are independent, so their noise averages out here
+    for bit in range(WORD_BITS):
+        votes += (2 * counters[0, bit] - total) * (2 * (record[1] >> bit & 1) - 1)
+    return round(votes / WORD_BITS)
+
+
+@kernel
+def _recover(table: Ints, salt: int, salts: Ints) -> tuple[Ints, Ints]:
+    buckets, words, _ = table.shape
+    records, weights = np.zeros((4 * buckets, words + 1), np.int64), np.zeros(4 * buckets, np.int64)
+    found, before = 0, -1
+    while found > before:
+        before = found
+        for bucket in range(buckets):
+            if found == len(records):
+                break
+            record = records[found]
+            amount = _majority(table[bucket], record)
+            if amount and record[1] == checksum(record, words + 1, salt):
+                size = buckets // PARTS
+                weights[found] = amount * _place(record[1], salts, bucket // size, size)[1]
+                for part in range(PARTS):
+                    other, sign = _place(record[1], salts, part, size)
+                    for word in range(words):
+                        bits = record[word + 1] | (0 if word else _TOTAL)
+                        add_at_bits(table[other, word], 0, bits, -sign * weights[found])
+                found += 1
+    return records[:found], weights[:found]

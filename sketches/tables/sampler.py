@@ -1,0 +1,208 @@
+"""The geometric sampler: points are hashed by their cells, so sparse regions are sampled densely.
+
+The table is `[stratum][column]`, and each level of grid owns a range of columns. At each level a
+point is added to one bucket. Its cell picks a group of `spread` neighbouring columns, a hash of the
+point picks one of them, and its stratum is j with probability 2^-(j+1). A bucket with one distinct
+point gives it up. A point in a sparse region has a column to itself at some level and is nearly
+always found; a crowded cell gives up a few points from its deepest strata.
+
+The strata stand in for the guesses of the optimum in Algorithm 6 of "Nearly Optimal Dynamic
+k-Means Clustering for High-Dimensional Data", and the sums of a group's counts for the cell counts
+of its Algorithm 4.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from pointsketch.sketches.core.arrays import Columns, Floats, Ints
+from pointsketch.sketches.core.errors import MORE_DELETES, InputError, NoAnswerError
+from pointsketch.sketches.core.jit import kernel
+from pointsketch.sketches.core.limits import whole
+from pointsketch.sketches.tables import field, repeats
+from pointsketch.sketches.tables.hashing import below, mix, salts, signs
+from pointsketch.sketches.tables.records import Block, Layout, Rows, scatter
+from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.store import Shapes, Tables
+
+_SIZED_FOR = 1_000_000
+"""A sampler keeps within its memory up to this many distinct points."""
+
+_AXES = 8
+_SPREAD = 8
+_STRATA = 26
+_CLOSE_LEVELS = 8
+_REPEATS_SHARE = 1 / 16
+_TILE = 512
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The geometry of a sampler over the first `dimension` columns of some rows.
+
+    Cells are taken on `axes` random ±1 combinations of the columns, or on the columns themselves
+    if they are no more than that, after dropping `dropped_bits` low bits. Level i has cells of
+    side 2^cell_bits[i], shifted at random, and `groups[i]` groups of columns.
+    """
+
+    dimension: int
+    axes: int
+    dropped_bits: int
+    cell_bits: tuple[int, ...]
+    groups: tuple[int, ...]
+    spread: int
+    strata: int
+    repeat_buckets: int
+
+    def __post_init__(self) -> None:
+        whole("axes", self.axes, 1, min(self.dimension, 64))
+        whole("levels", len(self.cell_bits), max(len(self.groups), 1), min(len(self.groups), 32))
+        whole("spread", self.spread, 1, 256)
+        whole("strata", self.strata, 1, 32)
+        whole("repeat_buckets", self.repeat_buckets, repeats.PARTS, 2**20)
+        for bits in (self.dropped_bits, *self.cell_bits):
+            whole("cell_bits", bits, 0, 31)
+        for groups in self.groups:
+            whole("groups", groups, 1, 2**28)
+
+    @classmethod
+    def sized(cls, layout: Layout, dimension: int, memory: int) -> Self:
+        """The sampler that takes at most `memory` bytes, saved, for a million distinct points."""
+        diagonal_bits = round(math.log2(math.hypot(*(2**b for b in layout.bits[:dimension]))))
+        dropped_bits = max(diagonal_bits - 30, 0) if dimension > _AXES else 0
+        top = min(max(diagonal_bits - dropped_bits - (4 if dimension < 3 else 2), 0), 31)
+        close = range(top, max(top - _CLOSE_LEVELS, 0), -1)
+        cell_bits = (*close, *range(top - _CLOSE_LEVELS - 1, 2, -2), 0)
+        repeat_pairs = int(memory * _REPEATS_SHARE) // (repeats.PARTS * repeats.saved_bytes(layout))
+        buckets = memory * (1 - _REPEATS_SHARE) / (layout.saved_bytes + _STRATA / 80)
+        columns = buckets / 10
+        for _ in range(4):  # a column of n points fills about log2(n) + 1 strata
+            columns = buckets / (math.log2(1 + _SIZED_FOR * len(cell_bits) / columns) + 0.5)
+        groups = int(columns / _SPREAD / len(cell_bits))
+        if groups < 2:
+            raise InputError(f"this memory is too little for {dimension} columns; allow more")
+        return cls(
+            dimension=dimension,
+            axes=min(dimension, _AXES),
+            dropped_bits=dropped_bits,
+            cell_bits=cell_bits,
+            groups=(groups,) * len(cell_bits),
+            spread=_SPREAD,
+            strata=_STRATA,
+            repeat_buckets=repeats.PARTS * min(max(repeat_pairs, 1), 256),
+        )
+
+    def shapes(self, layout: Layout) -> Shapes:
+        whole("the sampler's dimension", self.dimension, 1, len(layout.bits))
+        return {
+            "sampler": (self.strata * self._columns, layout.width),
+            "repeats": repeats.shape(layout, self.repeat_buckets),
+        }
+
+    def add(self, tables: Tables, layout: Layout, block: Block) -> None:
+        scatter(tables["sampler"], self._addresses(layout, block), block.weighted)
+        repeats.add(tables["repeats"], layout, block)
+
+    def sample(self, tables: Tables, layout: Layout) -> Sample:
+        """The points that the table gives up, each with its chance of having been given up."""
+        table = tables["sampler"]
+        counts = field.signed(table[:, 0]).reshape(self.strata, -1, self.spread)
+        single, sampled = layout.singletons(table)
+        if (counts < 0).any():
+            raise NoAnswerError(MORE_DELETES)
+        heavy = repeats.recover(tables["repeats"], layout)
+        found = layout.pack(Rows.concatenate([sampled, heavy[heavy.weights > 0]]))
+        if not len(found):
+            raise NoAnswerError("no point could be recovered; allow more memory")
+        # Of a heavy point's two entries the sampler's comes first, and has the exact multiplicity.
+        checksums, first = np.unique(found.checksums, return_index=True)
+        block = layout.pack(found[first])
+        addresses = self._addresses(layout, block)
+        chances = self._chances(counts, single, addresses)
+        chances[np.isin(checksums, found.checksums[len(sampled) :])] = 1
+        starts = np.cumsum((0, *self.groups[:-1]))
+        groups = addresses % self._columns // self.spread - starts[:, None]
+        sizes = np.split(counts.sum(axis=(0, 2)), starts[1:])
+        return Sample.calibrated(block, chances, groups, sizes)
+
+    @property
+    def _columns(self) -> int:
+        return self.spread * sum(self.groups)
+
+    def _chances(self, counts: Ints, single: Ints, addresses: Ints) -> Floats:
+        """π(x): the chance, given all other points, that x falls into an otherwise empty bucket."""
+        per_bucket = 0.5 ** np.minimum(np.arange(self.strata) + 1, self.strata - 1) / self.spread
+        free = per_bucket @ (counts == 0).sum(axis=2)
+        alone = np.zeros(counts.size, bool)
+        alone[single] = True
+        strata, columns = np.divmod(addresses, self._columns)
+        at_level = free[columns // self.spread] + alone[addresses] * per_bucket[strata]
+        return np.asarray(1 - np.prod(1 - np.minimum(at_level, 1), axis=0))
+
+    def _addresses(self, layout: Layout, block: Block) -> Ints:
+        """Each row's bucket at each level."""
+        projection, levels, cell_hashes = _randomness(self, layout.seed)
+        axes = block.columns[: self.dimension]
+        if self.axes < self.dimension:
+            axes = _project(axes, projection, self.dropped_bits)
+        return _addresses(axes, block.checksums, levels, cell_hashes, self.spread, self.strata)
+
+
+@lru_cache(maxsize=64)
+def _randomness(sampler: Sampler, seed: int) -> tuple[Ints, Ints, Columns]:
+    """The projection; each level's geometry and salt; its shift and multiplier on each axis."""
+    count = len(sampler.groups)
+    levels = np.column_stack([sampler.cell_bits, sampler.groups, salts(seed, "levels", count)])
+    words = salts(seed, "cells", count * sampler.axes * 2).astype(np.uint32)
+    cell_hashes = words.reshape(count, sampler.axes, 2) | np.array([0, 1], np.uint32)
+    return signs(seed, "axes", sampler.axes, sampler.dimension), levels, cell_hashes
+
+
+@kernel
+def _project(columns: Columns, projection: Ints, dropped_bits: int) -> Columns:
+    """The ±1 combinations, modulo 2^32, which every cell's side divides."""
+    axes = np.zeros((len(projection), columns.shape[1]), np.uint32)
+    shift = dropped_bits & 31
+    for start in range(0, columns.shape[1], _TILE):
+        for j in range(len(columns)):
+            column = columns[j, start : start + _TILE]
+            for a in range(len(axes)):
+                axis, sign = axes[a, start : start + _TILE], np.uint32(projection[a, j])
+                for i in range(len(column)):
+                    axis[i] += sign * np.uint32(column[i] >> shift)
+    return axes
+
+
+@kernel
+def _addresses(
+    axes: Columns, checksums: Ints, levels: Ints, cell_hashes: Columns, spread: int, strata: int
+) -> Ints:
+    addresses = np.empty((len(levels), len(checksums)), np.int64)
+    cells = np.empty(_TILE, np.uint32)
+    columns = 0
+    for level in range(len(levels)):
+        columns += spread * levels[level, 1]
+    for start in range(0, len(checksums), _TILE):
+        points = checksums[start : start + _TILE]
+        first_column = 0
+        for level in range(len(levels)):
+            bits, groups, salt = levels[level, 0] & 31, levels[level, 1], levels[level, 2]
+            for i in range(len(points)):
+                cells[i] = 0
+            for a in range(len(axes)):
+                axis = axes[a, start:]
+                shift, multiplier = cell_hashes[level, a, 0], cell_hashes[level, a, 1]
+                for i in range(len(points)):
+                    cells[i] += multiplier * np.uint32(np.uint32(axis[i] + shift) >> bits)
+            out = addresses[level, start:]
+            for i in range(len(points)):
+                hashed = mix(points[i] ^ salt)
+                stratum = trailing_zeros(hashed | 1 << (strata - 1))
+                column = below(mix(np.int64(cells[i])), groups) * spread + below(hashed, spread)
+                out[i] = stratum * columns + first_column + column
+            first_column += spread * groups
+    return addresses

@@ -1,0 +1,74 @@
+"""Three vector operations that the compiler does not find by itself, written in LLVM IR.
+
+They use only portable IR, and are callable from kernels alone. Each takes a flat array and an
+offset, with no bounds check.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 4
+"""`add_lanes` adds this many words at once, so records are padded to a multiple of it."""
+
+_WORD = ir.IntType(64)
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
+
+
+def _splat(builder: Any, value: Any, lanes: int) -> Any:
+    vector, index = ir.VectorType(value.type, lanes), ir.IntType(32)
+    first = builder.insert_element(vector(ir.Undefined), value, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, lanes)(None))
+
+
+@intrinsic
+def add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, modulus: Any) -> Any:
+    """target[at:at + LANES] += source[start:start + LANES], modulo `modulus`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(_WORD, LANES)
+        into = _pointer(context, builder, target, *arguments[0:2], vector)
+        addend = _pointer(context, builder, source, *arguments[2:4], vector)
+        total = builder.add(builder.load(into, align=8), builder.load(addend, align=8))
+        reduced = builder.sub(total, _splat(builder, arguments[4], LANES))
+        smaller = builder.icmp_unsigned("<", total, reduced)
+        builder.store(builder.select(smaller, total, reduced), into, align=8)
+
+    return types.void(target, types.int64, source, types.int64, types.int64), generate
+
+
+@intrinsic
+def add_at_bits(_: Any, target: Any, at: Any, word: Any, amount: Any) -> Any:
+    """target[at + b] += amount, for each of the 64 bits b that is set in `word`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        element = context.get_data_type(target.dtype)
+        vector, align = ir.VectorType(element, 64), element.width // 8
+        into = _pointer(context, builder, target, *arguments[0:2], vector)
+        mask = builder.bitcast(arguments[2], ir.VectorType(ir.IntType(1), 64))
+        before = builder.load(into, align=align)
+        after = builder.add(before, _splat(builder, arguments[3], 64))
+        builder.store(builder.select(mask, after, before), into, align=align)
+
+    return types.void(target, types.int64, types.int64, target.dtype), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start loading the cache line of array[at], which is about to be written."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _pointer(context, builder, array, *arguments, ir.IntType(8))
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(1), flag(3), flag(1)])
+
+    return types.void(array, types.int64), generate
