@@ -6,12 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from pointsketch.sketches.clustering.solver import Search, nearest, solve
+from pointsketch.sketches.clustering.solver import Search, solve
 from pointsketch.sketches.core.arrays import Floats
+from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.errors import InputError
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.thinning import thin
 
 Objective = Literal["kmeans", "kmedian"]
 
@@ -73,7 +75,7 @@ def cluster(sample: Sample, grid: Grid, count: int, k: int, power: int) -> Clust
     return replace(result, centers=result.centers[order], sizes=result.sizes[order])
 
 
-def thin(sample: Sample, size: int, k: int, power: int) -> tuple[Floats, Floats]:
+def by_sensitivity(sample: Sample, size: int, k: int, power: int) -> tuple[Floats, Floats]:
     """At most `size` of the sample's points, drawn by sensitivity, and their new weights.
 
     Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
@@ -82,23 +84,15 @@ def thin(sample: Sample, size: int, k: int, power: int) -> tuple[Floats, Floats]
     points, weights = sample.points, sample.weights
     if len(sample) <= size:
         return points, weights
-    owners, distances = nearest(points, Search(points, weights, power).grow(points[:0], min(k, size)))
+    owners, distances = nearest(
+        points, Search(points, weights, power).grow(points[:0], min(k, size))
+    )
     costs, sizes = weights * distances**power, np.bincount(owners, weights)
-    chances = _capped(costs / costs.sum() + weights / sizes[owners] / len(sizes), size)
-    # One evenly spaced sweep, cluster by cluster and outwards, has less noise than separate draws.
-    order = np.lexsort((distances, owners))
-    marks = np.arange(size) + np.random.default_rng(0).random()
-    kept = np.unique(order[np.searchsorted(np.cumsum(chances[order])[:-1], marks)])
-    thinned = weights[kept] / chances[kept]
+    odds = costs / (costs.sum() or 1.0) + weights / sizes[owners] / len(sizes)
+    kept, chances = thin(odds, np.lexsort((distances, owners)), size)
+    thinned = weights[kept] / chances
     thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
     return points[kept], thinned * weights.sum() / thinned.sum()
-
-
-def _capped(odds: Floats, size: int) -> Floats:
-    """Chances in proportion to `odds`, but at most 1, that add up to `size`."""
-    descending = np.sort(odds)[::-1]
-    factors = (size - np.arange(size)) / np.cumsum(descending[::-1])[::-1][:size]
-    return np.minimum(odds * factors[np.argmax(factors * descending[:size] <= 1)], 1.0)
 
 
 def _optimism(sample: Sample, centers: Floats, power: int) -> float:

@@ -25,10 +25,13 @@ class ClusteringSketch(SampledSketch[G]):
         located, power = self.grid.locate(centers), power_of(objective)
         whole("the number of centers", len(located), 1, MAX_K)
         return self._answer(
-            Clustering, lambda: queries.evaluate(self._sample(), self.grid, self.count, located, power)
+            Clustering,
+            lambda: queries.evaluate(self._sample(), self.grid, self.count, located, power),
         )
 
-    def coreset(self, size: int | None = None, k: int = 20, objective: Objective = "kmeans") -> Coreset:
+    def coreset(
+        self, size: int | None = None, k: int = 20, objective: Objective = "kmeans"
+    ) -> Coreset:
         """Weighted live points on which any centers cost about what they do on all of them.
 
         With `size`, they are thinned to at most that many, by their sensitivity for k centers.
@@ -38,7 +41,7 @@ class ClusteringSketch(SampledSketch[G]):
 
         def solve() -> Coreset:
             sample = self._sample()
-            points, weights = queries.thin(sample, most, k, power)
+            points, weights = queries.by_sensitivity(sample, most, k, power)
             exact = sample.exact and len(points) == len(sample)
             return Coreset(
                 count=self.count, exact=exact, points=self.grid.restore(points), weights=weights

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from pointsketch.sketches.core.arrays import Floats, Ints
-from pointsketch.sketches.core.jit import float_kernel, inline
+from pointsketch.sketches.core.distances import by_column, squared, two_nearest
+from pointsketch.sketches.core.jit import float_kernel
 
-_TILE = 256
 _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
 
@@ -40,17 +40,11 @@ def solve(points: Floats, weights: Floats, k: int, power: int) -> Floats:
     return search.refine(best, _FINE)[0]
 
 
-def nearest(points: Floats, centers: Floats) -> tuple[Ints, Floats]:
-    """The index of each point's nearest center, and the distance to it."""
-    owners, first, _ = _two_nearest(np.ascontiguousarray(points.T), np.ascontiguousarray(centers))
-    return owners, np.sqrt(first)
-
-
 class Search:
     """The moves of the local search, on one weighted set of points."""
 
     def __init__(self, points: Floats, weights: Floats, power: int) -> None:
-        self._points, self._columns = points, np.ascontiguousarray(points.T)
+        self._points, self._columns = points, by_column(points)
         self._weights, self._power = weights, power
         self._random = np.random.default_rng(0)
 
@@ -58,11 +52,11 @@ class Search:
         """Add centers one by one, each the best of a few points drawn in proportion to cost."""
         if not len(centers):
             centers, count = self._points[self._draw(self._weights, 1)], count - 1
-        costs = self._costs(_two_nearest(self._columns, centers)[1])
+        costs = self._costs(two_nearest(self._columns, centers)[1])
         chosen = []
         for _ in range(count):
             candidates = self._draw(self._weights * costs, 2 + int(math.log(len(centers) + count)))
-            after = np.minimum(self._costs(_squares(self._columns, self._points[candidates])), costs)
+            after = np.minimum(self._costs(squared(self._columns, self._points[candidates])), costs)
             best = np.einsum("cp,p", after, self._weights).argmin()
             chosen.append(candidates[best])
             costs = after[best]
@@ -71,7 +65,7 @@ class Search:
     def shrink(self, centers: Floats, k: int) -> Floats:
         """Keep k centers. The least useful go, but never one together with its nearest neighbour."""
         while len(centers) > k:
-            owners, first, second = _two_nearest(self._columns, centers)
+            owners, first, second = two_nearest(self._columns, centers)
             losses = self._weights * (self._costs(second) - self._costs(first))
             keep, spared = np.ones(len(centers), bool), set()
             for center in np.argsort(np.bincount(owners, losses, len(centers)), kind="stable"):
@@ -86,7 +80,7 @@ class Search:
         """Run Lloyd's method; return the centers and their cost before the last step."""
         cost = math.inf
         for _ in range(_MOST_STEPS):
-            owners, squares, _ = _two_nearest(self._columns, centers)
+            owners, squares, _ = two_nearest(self._columns, centers)
             before, cost = cost, float(np.einsum("p,p", self._weights, self._costs(squares)))
             centers = _recenter(self._points, self._weights, owners, squares, centers, self._power)
             if cost >= before * (1 - tolerance):
@@ -99,46 +93,6 @@ class Search:
     def _draw(self, odds: Floats, count: int) -> Ints:
         ends = np.cumsum(odds)
         return np.searchsorted(ends[:-1], ends[-1] * self._random.random(count), side="right")
-
-
-@inline
-def _measure(columns: Floats, start: int, center: Floats, out: Floats) -> None:
-    """The squared distances from `center` to the points from `start` on."""
-    for i in range(len(out)):
-        out[i] = 0
-    for j in range(len(columns)):
-        column, coordinate = columns[j, start:], center[j]
-        for i in range(len(out)):
-            out[i] += (column[i] - coordinate) * (column[i] - coordinate)
-
-
-@float_kernel
-def _squares(columns: Floats, centers: Floats) -> Floats:
-    squares = np.empty((len(centers), columns.shape[1]))
-    for start in range(0, columns.shape[1], _TILE):
-        for c in range(len(centers)):
-            _measure(columns, start, centers[c], squares[c, start : start + _TILE])
-    return squares
-
-
-@float_kernel
-def _two_nearest(columns: Floats, centers: Floats) -> tuple[Ints, Floats, Floats]:
-    """Each point's nearest center, and its squared distances to the nearest two."""
-    count = columns.shape[1]
-    owners, firsts, seconds = np.empty(count, np.int64), np.empty(count), np.empty(count)
-    squares = np.empty(_TILE)
-    for start in range(0, count, _TILE):
-        owner, first, second = owners[start : start + _TILE], firsts[start:], seconds[start:]
-        for i in range(len(owner)):
-            owner[i], first[i], second[i] = 0, np.inf, np.inf
-        for c in range(len(centers)):
-            _measure(columns, start, centers[c], squares[: len(owner)])
-            for i in range(len(owner)):
-                square, least = squares[i], first[i]
-                owner[i] += (c - owner[i]) * (square < least)
-                second[i] = min(second[i], max(square, least))
-                first[i] = min(square, least)
-    return owners, firsts, seconds
 
 
 @float_kernel

@@ -105,6 +105,11 @@ class Grid:
         """The number of bits that a grid point takes in each column."""
         return tuple(max(int(steps).bit_length(), 1) for steps in self._steps)
 
+    @property
+    def rounding(self) -> float:
+        """The furthest that rounding to the grid moves a point, in steps."""
+        return math.sqrt(self.dimension) / 2
+
     def outside(self, points: Any) -> dict[int, str]:
         """The reason, by row, for each of `points` that has no place on the grid."""
         matrix = as_matrix(points, self.dimension, self.columns)
@@ -164,6 +169,14 @@ def unusable(matrix: Floats, names: Sequence[str] | None) -> dict[int, str]:
         row: f"{_cell(matrix, row, j, names)} is not a number within ±{MAX_COORDINATE:g}"
         for row, j in ([] if usable.all() else _first_faults(usable))
     }
+
+
+def scaled(points: Any, scale: ArrayLike) -> Floats:
+    """Checked points, with each column multiplied by its scale."""
+    matrix = as_matrix(points, np.size(scale))
+    if reasons := unusable(matrix, None):
+        raise BadRowsError(reasons)
+    return matrix * np.asarray(scale, np.float64)
 
 
 def _first_faults(good: Bools) -> list[tuple[int, int]]:

@@ -29,8 +29,15 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
-def memory_for(dimension: int, memory: int | None) -> int:
-    """The checked size of a sketch. The default is a third of a MB per column, from 8 to 48 MB."""
+def at_least(name: str, value: object, least: float) -> float:
+    """Return `value` if it is a finite number of at least `least`; refuse it otherwise."""
+    if not isinstance(value, Real) or not least <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least {least:g}, not {value!r}")
+    return float(value)
+
+
+def memory_for(dimension: int, memory: int | None, parts: int = 1) -> int:
+    """The checked size of a sketch. By default a part gets 1/3 MB per column, from 8 to 48 MB."""
     if memory is None:
-        return min(max(dimension * 1_000_000 // 3, 8_000_000), 48_000_000)
+        return parts * min(max(dimension * 1_000_000 // 3, 8_000_000), 48_000_000)
     return whole("memory (in bytes)", memory, MIN_MEMORY, MAX_MEMORY)

@@ -9,13 +9,26 @@ OK = "ok"
 EMPTY = "empty"
 
 
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """A frozen dataclass that may hold arrays, and is compared and saved as plain values."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields as plain values that JSON can hold."""
+        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.as_dict() == other.as_dict()
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
+class Result(Plain):
     """The answer to a query, or in `status` the reason why there is none.
 
     `count` is the exact net number of points. `lower` and `upper` are a 95% interval around
     `estimate`, unless a subclass says otherwise. `exact` tells whether every live point was
     recovered. `status` is "ok", "empty" or a reason; unless it is "ok", there is no estimate.
+    `error_bound` is the relative error that an improving sketch has reached, at 95% confidence.
     """
 
     count: int
@@ -23,14 +36,8 @@ class Result:
     lower: float | None = None
     upper: float | None = None
     exact: bool = False
+    error_bound: float | None = None
     status: str = OK
-
-    def as_dict(self) -> dict[str, Any]:
-        """The fields as plain values that JSON can hold."""
-        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self.as_dict() == other.as_dict()
 
 
 def _plain(value: Any) -> Any:
@@ -38,6 +45,6 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, Plain):
+        return value.as_dict()
     return value

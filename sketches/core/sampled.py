@@ -22,12 +22,26 @@ class SampledSpec(BufferedSpec):
     sampler: Sampler
 
     @staticmethod
-    def sized(grid: Grid, memory: int, seed: int, more_bits: tuple[int, ...] = ()) -> dict[str, Any]:
-        """This class's fields for a size of `memory` bytes, with `more_bits` after each point."""
-        layout = Layout.of(grid.bits + more_bits, seed)
+    def sized(
+        grid: Grid,
+        memory: int,
+        seed: int,
+        *,
+        point_bits: tuple[int, ...] | None = None,
+        label_bits: tuple[int, ...] = (),
+        spread: int = 8,
+    ) -> dict[str, Any]:
+        """This class's fields for `memory` bytes. A row is a point, then any labels."""
+        point_bits = point_bits or grid.bits
+        layout = Layout.of(point_bits + label_bits, seed)
         recovery_buckets, rest = recovery_size(layout, memory)
-        sampler = Sampler.sized(layout, grid.dimension, rest)
-        return {"grid": grid, "seed": seed, "recovery_buckets": recovery_buckets, "sampler": sampler}
+        sampler = Sampler.sized(layout, len(point_bits), rest, spread)
+        return {
+            "grid": grid,
+            "seed": seed,
+            "recovery_buckets": recovery_buckets,
+            "sampler": sampler,
+        }
 
     @property
     def bits(self) -> tuple[int, ...]:

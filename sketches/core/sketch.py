@@ -13,7 +13,7 @@ from pointsketch.sketches.core.errors import MORE_DELETES, InputError, NoAnswerE
 from pointsketch.sketches.core.limits import MAX_TABLE_BYTES
 from pointsketch.sketches.core.results import EMPTY, Result
 from pointsketch.sketches.core.spec import Spec
-from pointsketch.sketches.core.updates import Updates, negated
+from pointsketch.sketches.core.updates import Entries, Updates, negated
 from pointsketch.sketches.tables.store import Tables
 
 S = TypeVar("S", bound=Spec, covariant=True)
@@ -70,12 +70,16 @@ class Sketch(ABC, Generic[S]):
         """Take points out. A delete may come before its insert."""
         self.update(Updates(points, negated(weights), **extras))
 
-    def update(self, updates: Updates) -> None:
+    def update(self, updates: Updates | Entries) -> None:
         """Apply a block of inserts and deletes: all of it or, if a row is bad, none."""
+        if not isinstance(updates, Updates):
+            raise InputError(f"a {self.kind} sketch takes Updates, not {type(updates).__name__}")
         for name in ("groups", "positions"):
             needed = name in self._extras
             if needed != (getattr(updates, name) is not None):
-                raise InputError(f"this {self.kind} sketch {'needs' if needed else 'takes no'} {name}")
+                raise InputError(
+                    f"this {self.kind} sketch {'needs' if needed else 'takes no'} {name}"
+                )
         self._update(updates)
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
@@ -119,7 +123,9 @@ class Sketch(ABC, Generic[S]):
         quicker, and suits a sketch on its way to another worker.
         """
         sections = self._sections(canonical)
-        return container.encode(container.Contents(self.kind, self._spec.text, self._count, sections))
+        return container.encode(
+            container.Contents(self.kind, self._spec.text, self._count, sections)
+        )
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -181,7 +187,7 @@ class Sketch(ABC, Generic[S]):
         shapes = self._spec.shapes()
         if unknown := sections.keys() - shapes.keys():
             raise InputError(f"it has an unknown table {min(unknown)!r}")
-        if max(map(math.prod, shapes.values())) * 8 > MAX_TABLE_BYTES or (
+        if max(map(math.prod, shapes.values()), default=0) * 8 > MAX_TABLE_BYTES or (
             sum(math.prod(shapes[name]) for name in sections) * 8 > MAX_TABLE_BYTES
         ):
             raise InputError(f"its tables would take more than {MAX_TABLE_BYTES:,} bytes")

@@ -27,6 +27,15 @@ class Updates:
     positions: Any = None
 
 
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """Single entries of a matrix, for a `SignSketch`: A[positions, columns] = values."""
+
+    positions: Any
+    columns: Any
+    values: Any
+
+
 def column_names(points: Any) -> tuple[str, ...] | None:
     """The names of the columns of a frame, table or named tuple; None for a bare array."""
     if hasattr(points, "column_names"):

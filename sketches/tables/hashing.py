@@ -16,11 +16,6 @@ def salts(seed: int, purpose: str, count: int) -> Ints:
     return np.frombuffer(stream, "<i8").astype(np.int64)
 
 
-def signs(seed: int, purpose: str, rows: int, columns: int) -> Ints:
-    """A random matrix of ±1."""
-    return (salts(seed, purpose, rows * columns) >> 63 | 1).reshape(rows, columns)
-
-
 @inline
 def mix(word: int) -> int:
     """Scramble 64 bits, one to one, with the SplitMix64 finalizer."""

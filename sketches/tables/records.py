@@ -25,6 +25,11 @@ _TILE = 128
 _LOOKAHEAD = 16
 
 
+def padded(words: int) -> int:
+    """The width of a record of this many words."""
+    return -(-words // LANES) * LANES
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Integer rows, stored by column, each with a signed multiplicity."""
@@ -86,7 +91,7 @@ class Layout:
     @property
     def width(self) -> int:
         """The words of a record, with padding."""
-        return -(-self.words // LANES) * LANES
+        return padded(self.words)
 
     @property
     def saved_bytes(self) -> int:
@@ -105,7 +110,7 @@ class Layout:
         records = np.empty((len(rows), self.width), np.int64)
         checksums = np.empty(len(rows), np.int64)
         _pack(rows.columns, self._offsets, self.salt, records, checksums)
-        weighted = records if (rows.weights == 1).all() else _weigh(records, rows.weights)
+        weighted = records if (rows.weights == 1).all() else weigh(records, rows.weights)
         return Block(rows.columns, rows.weights, checksums, records, weighted)
 
     def unpack(self, records: Ints) -> Columns:
@@ -207,7 +212,8 @@ def _pack(columns: Columns, offsets: Ints, salt: int, records: Ints, checksums: 
 
 
 @kernel
-def _weigh(records: Ints, weights: Ints) -> Ints:
+def weigh(records: Ints, weights: Ints) -> Ints:
+    """Each record times its weight, as residues."""
     weighted = np.empty(records.shape, np.int64)
     for i in range(len(records)):
         weight = weights[i]

@@ -34,7 +34,11 @@ def saved_bytes(layout: Layout) -> int:
 
 
 def add(table: Ints, layout: Layout, block: Block) -> None:
-    _add(table, block.records, *_sort(block.checksums, block.weights, _salts(layout), len(table) // PARTS))
+    _add(
+        table,
+        block.records,
+        *_sort(block.checksums, block.weights, _salts(layout), len(table) // PARTS),
+    )
 
 
 def recover(table: Ints, layout: Layout) -> Rows:

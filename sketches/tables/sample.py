@@ -1,5 +1,6 @@
 """A weighted sample of the live points, and estimates of sums over all of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -22,9 +23,9 @@ _STANDS_OUT = 3
 class Sample:
     """Live points with exact coordinates, and weights that make them stand for all live points.
 
-    `rows.weights / chances` are the Horvitz-Thompson weights, under which every sum is unbiased.
-    `weights` are those, rescaled to agree with the exact counts of the heavy cells: this trades a
-    bias far below the noise for less noise.
+    `rows.weights` are the copies of each point that are certainly there. `weights` start as
+    multiplicity / chance, under which every sum is unbiased, and are then rescaled to agree with
+    the exact counts of the heavy cells: this trades a bias well below the noise for less noise.
     """
 
     rows: Rows
@@ -59,7 +60,19 @@ class Sample:
             missing = np.maximum(targets - np.bincount(own, seen, len(targets)), 0)
             unseen *= _ratio(missing, np.bincount(own, unseen, len(targets)))[own]
         weights = seen + unseen
-        return cls(Rows(rows.columns, rows.weights), chances, weights * total / weights.sum(), classes)
+        return cls(rows, chances, weights * total / weights.sum(), classes)
+
+    @classmethod
+    def union(cls, parts: Sequence[Self]) -> Self:
+        """One sample from the samples of disjoint parts of the points."""
+        counts = [part.classes.max(axis=1, keepdims=True) + 1 for part in parts]
+        starts = np.cumsum(counts, axis=0) - counts
+        return cls(
+            Rows.concatenate([part.rows for part in parts]),
+            np.concatenate([part.chances for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.hstack([part.classes + start for part, start in zip(parts, starts, strict=True)]),
+        )
 
     def __len__(self) -> int:
         return len(self.rows)

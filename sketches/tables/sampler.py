@@ -12,7 +12,7 @@ of its Algorithm 4.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Self
 
@@ -24,7 +24,9 @@ from pointsketch.sketches.core.errors import MORE_DELETES, InputError, NoAnswerE
 from pointsketch.sketches.core.jit import kernel
 from pointsketch.sketches.core.limits import whole
 from pointsketch.sketches.tables import field, repeats
-from pointsketch.sketches.tables.hashing import below, mix, salts, signs
+from pointsketch.sketches.tables.distinct import stratum_chances
+from pointsketch.sketches.tables.hashing import below, mix, salts
+from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Block, Layout, Rows, scatter
 from pointsketch.sketches.tables.sample import Sample
 from pointsketch.sketches.tables.store import Shapes, Tables
@@ -33,7 +35,7 @@ _SIZED_FOR = 1_000_000
 """A sampler keeps within its memory up to this many distinct points."""
 
 _AXES = 8
-_SPREAD = 8
+_LEAST_GROUPS = 96
 _STRATA = 26
 _CLOSE_LEVELS = 8
 _REPEATS_SHARE = 1 / 16
@@ -42,16 +44,13 @@ _TILE = 512
 
 @dataclass(frozen=True)
 class Sampler:
-    """The geometry of a sampler over the first `dimension` columns of some rows.
+    """The geometry of a sampler.
 
-    Cells are taken on `axes` random ±1 combinations of the columns, or on the columns themselves
-    if they are no more than that, after dropping `dropped_bits` low bits. Level i has cells of
-    side 2^cell_bits[i], shifted at random, and `groups[i]` groups of columns.
+    Cells are taken on the axes of `projection`. Level i has cells of side 2^cell_bits[i], shifted
+    at random, and `groups[i]` groups of columns.
     """
 
-    dimension: int
-    axes: int
-    dropped_bits: int
+    projection: Projection
     cell_bits: tuple[int, ...]
     groups: tuple[int, ...]
     spread: int
@@ -59,22 +58,25 @@ class Sampler:
     repeat_buckets: int
 
     def __post_init__(self) -> None:
-        whole("axes", self.axes, 1, min(self.dimension, 64))
         whole("levels", len(self.cell_bits), max(len(self.groups), 1), min(len(self.groups), 32))
         whole("spread", self.spread, 1, 256)
         whole("strata", self.strata, 1, 32)
         whole("repeat_buckets", self.repeat_buckets, repeats.PARTS, 2**20)
-        for bits in (self.dropped_bits, *self.cell_bits):
+        for bits in self.cell_bits:
             whole("cell_bits", bits, 0, 31)
         for groups in self.groups:
             whole("groups", groups, 1, 2**28)
 
     @classmethod
-    def sized(cls, layout: Layout, dimension: int, memory: int) -> Self:
-        """The sampler that takes at most `memory` bytes, saved, for a million distinct points."""
+    def sized(cls, layout: Layout, dimension: int, memory: int, spread: int) -> Self:
+        """The sampler that takes at most `memory` bytes, saved, for a million distinct points.
+
+        A wider `spread` takes more points from crowded cells, but leaves fewer groups in which
+        sparse ones can be alone, so a small table gets less than is asked.
+        """
         diagonal_bits = round(math.log2(math.hypot(*(2**b for b in layout.bits[:dimension]))))
-        dropped_bits = max(diagonal_bits - 30, 0) if dimension > _AXES else 0
-        top = min(max(diagonal_bits - dropped_bits - (4 if dimension < 3 else 2), 0), 31)
+        projection = Projection.onto(_AXES, layout.bits[:dimension])
+        top = min(max(diagonal_bits - projection.dropped_bits - (4 if dimension < 3 else 2), 0), 31)
         close = range(top, max(top - _CLOSE_LEVELS, 0), -1)
         cell_bits = (*close, *range(top - _CLOSE_LEVELS - 1, 2, -2), 0)
         repeat_pairs = int(memory * _REPEATS_SHARE) // (repeats.PARTS * repeats.saved_bytes(layout))
@@ -82,22 +84,21 @@ class Sampler:
         columns = buckets / 10
         for _ in range(4):  # a column of n points fills about log2(n) + 1 strata
             columns = buckets / (math.log2(1 + _SIZED_FOR * len(cell_bits) / columns) + 0.5)
-        groups = int(columns / _SPREAD / len(cell_bits))
+        spread = max(min(spread, int(columns / len(cell_bits)) // _LEAST_GROUPS), 1)
+        groups = int(columns / len(cell_bits)) // spread
         if groups < 2:
             raise InputError(f"this memory is too little for {dimension} columns; allow more")
         return cls(
-            dimension=dimension,
-            axes=min(dimension, _AXES),
-            dropped_bits=dropped_bits,
+            projection=projection,
             cell_bits=cell_bits,
             groups=(groups,) * len(cell_bits),
-            spread=_SPREAD,
+            spread=spread,
             strata=_STRATA,
             repeat_buckets=repeats.PARTS * min(max(repeat_pairs, 1), 256),
         )
 
     def shapes(self, layout: Layout) -> Shapes:
-        whole("the sampler's dimension", self.dimension, 1, len(layout.bits))
+        whole("the sampler's dimension", self.projection.dimension, 1, len(layout.bits))
         return {
             "sampler": (self.strata * self._columns, layout.width),
             "repeats": repeats.shape(layout, self.repeat_buckets),
@@ -127,7 +128,9 @@ class Sampler:
         starts = np.cumsum((0, *self.groups[:-1]))
         groups = addresses % self._columns // self.spread - starts[:, None]
         sizes = np.split(counts.sum(axis=(0, 2)), starts[1:])
-        return Sample.calibrated(block, chances, groups, sizes)
+        sample = Sample.calibrated(block, chances, groups, sizes)
+        certain = np.where(first < len(sampled), block.weights, 1)
+        return replace(sample, rows=Rows(block.columns, certain))
 
     @property
     def _columns(self) -> int:
@@ -135,7 +138,7 @@ class Sampler:
 
     def _chances(self, counts: Ints, single: Ints, addresses: Ints) -> Floats:
         """π(x): the chance, given all other points, that x falls into an otherwise empty bucket."""
-        per_bucket = 0.5 ** np.minimum(np.arange(self.strata) + 1, self.strata - 1) / self.spread
+        per_bucket = stratum_chances(self.strata) / self.spread
         free = per_bucket @ (counts == 0).sum(axis=2)
         alone = np.zeros(counts.size, bool)
         alone[single] = True
@@ -145,36 +148,19 @@ class Sampler:
 
     def _addresses(self, layout: Layout, block: Block) -> Ints:
         """Each row's bucket at each level."""
-        projection, levels, cell_hashes = _randomness(self, layout.seed)
-        axes = block.columns[: self.dimension]
-        if self.axes < self.dimension:
-            axes = _project(axes, projection, self.dropped_bits)
+        levels, cell_hashes = _randomness(self, layout.seed)
+        axes = self.projection.apply(block.columns, layout.seed, "sampler")
         return _addresses(axes, block.checksums, levels, cell_hashes, self.spread, self.strata)
 
 
 @lru_cache(maxsize=64)
-def _randomness(sampler: Sampler, seed: int) -> tuple[Ints, Ints, Columns]:
-    """The projection; each level's geometry and salt; its shift and multiplier on each axis."""
+def _randomness(sampler: Sampler, seed: int) -> tuple[Ints, Columns]:
+    """Each level's geometry and salt, and its shift and multiplier on each axis."""
     count = len(sampler.groups)
     levels = np.column_stack([sampler.cell_bits, sampler.groups, salts(seed, "levels", count)])
-    words = salts(seed, "cells", count * sampler.axes * 2).astype(np.uint32)
-    cell_hashes = words.reshape(count, sampler.axes, 2) | np.array([0, 1], np.uint32)
-    return signs(seed, "axes", sampler.axes, sampler.dimension), levels, cell_hashes
-
-
-@kernel
-def _project(columns: Columns, projection: Ints, dropped_bits: int) -> Columns:
-    """The ±1 combinations, modulo 2^32, which every cell's side divides."""
-    axes = np.zeros((len(projection), columns.shape[1]), np.uint32)
-    shift = dropped_bits & 31
-    for start in range(0, columns.shape[1], _TILE):
-        for j in range(len(columns)):
-            column = columns[j, start : start + _TILE]
-            for a in range(len(axes)):
-                axis, sign = axes[a, start : start + _TILE], np.uint32(projection[a, j])
-                for i in range(len(column)):
-                    axis[i] += sign * np.uint32(column[i] >> shift)
-    return axes
+    words = salts(seed, "cells", count * sampler.projection.axes * 2).astype(np.uint32)
+    cell_hashes = words.reshape(count, sampler.projection.axes, 2) | np.array([0, 1], np.uint32)
+    return levels, cell_hashes
 
 
 @kernel

@@ -36,8 +36,11 @@ class Tables:
         mine = (name for name in self._arrays if name.startswith(self._prefix))
         return iter(sorted(name.removeprefix(self._prefix) for name in mine))
 
+    def __contains__(self, name: str) -> bool:
+        return self._prefix + name in self._arrays
+
     def __bool__(self) -> bool:
-        return any(True for _ in self)
+        return any(name.startswith(self._prefix) for name in self._arrays)
 
     @property
     def nbytes(self) -> int:
