@@ -1,0 +1,1 @@
+"""k-center and its variants, diameter and furthest points."""

@@ -1,0 +1,120 @@
+"""k-center under a constraint on how many points of each group each center may take."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy
+
+from pointsketch.sketches.clustering.solver import solve as solve_kmeans
+from pointsketch.sketches.core.arrays import Bools, Floats, Ints
+from pointsketch.sketches.core.distances import by_column, distances, nearest
+from pointsketch.sketches.kcenter import solver
+from pointsketch.sketches.kcenter.witnesses import furthest_first
+from pointsketch.sketches.tables.thinning import thin
+
+_COARSE_POINTS = 300
+_ROUNDS = 8
+_PRECISION = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`matrix @ loads <= limits`, where loads[c · groups + g] is center c's share of all points."""
+
+    matrix: Any
+    limits: Floats
+    groups: int
+
+    @classmethod
+    def capacity(cls, k: int, share: float) -> Self:
+        return cls(scipy.sparse.eye_array(k, format="csr"), np.full(k, share), 1)
+
+    @classmethod
+    def fairness(cls, k: int, shares: Floats, slack: float) -> Self:
+        own, column = np.eye(len(shares)), shares[:, None]
+        cluster = np.vstack([own - (1 + slack) * column, (1 - slack) * column - own])
+        matrix = scipy.sparse.block_diag([cluster] * k, format="csr")
+        return cls(matrix, np.zeros(matrix.shape[0]), len(shares))
+
+    def flows(self, reach: Bools, shares: Floats, groups: Ints, costs: Floats | None) -> Any:
+        """The cheapest (centers, points) split of `shares` within `reach`; None if none is legal."""
+        centers, points = np.nonzero(reach)
+        ones, edges = np.ones(len(points)), np.arange(len(points))
+        shape = self.matrix.shape[1], len(edges)
+        loads = scipy.sparse.csr_array(
+            (ones, (centers * self.groups + groups[points], edges)), shape
+        )
+        size = 1 / np.median(shares)  # the solver's tolerances are absolute
+        found = scipy.optimize.linprog(
+            np.zeros(len(edges)) if costs is None else costs[reach],
+            A_ub=self.matrix @ loads,
+            b_ub=self.limits * size,
+            A_eq=scipy.sparse.csr_array((ones, (points, edges)), (len(shares), len(edges))),
+            b_eq=shares * size,
+        )
+        if not found.success:
+            return None
+        flows = np.zeros(reach.shape)
+        flows[reach] = found.x / size
+        return flows
+
+    def least_radius(self, spans: Floats, shares: Floats, groups: Ints) -> float:
+        """A radius, within 0.2% of the least, at which points can be split legally among centers."""
+
+        def feasible(radius: float) -> bool:
+            reach = spans <= radius
+            keys = np.ascontiguousarray(np.vstack([np.packbits(reach, axis=0), groups]).T, np.uint8)
+            _, first, kinds = np.unique(
+                keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+            )
+            merged = np.bincount(kinds, shares)
+            return self.flows(reach[:, first], merged, groups[first], None) is not None
+
+        radii = np.unique(spans[spans >= spans.min(axis=0).max()])
+        if feasible(radii[0]):
+            return float(radii[0])
+        low, high = 0, len(radii) - 1
+        while high - low > 1 and radii[high] > radii[low + 1] * (1 + _PRECISION):
+            middle = (low + high) // 2
+            low, high = (low, middle) if feasible(radii[middle]) else (middle, high)
+        return float(radii[high])
+
+
+def solve(points: Floats, shares: Floats, groups: Ints, k: int, constraint: Constraint) -> Floats:
+    """Exactly k centers, some perhaps at one place, with a small radius under the constraint."""
+    by_mass = points[thin(shares, np.lexsort(points.T), k)[0]]
+    starts = solver.solve(points, shares, k, 0), solve_kmeans(points, shares, k, 2), by_mass
+    coarse = _coarsen(points, shares, groups, constraint.groups)
+    improved = [
+        _improve(*coarse, np.resize(start, (k, len(start[0]))), constraint) for start in starts
+    ]
+    return min(improved, key=lambda found: found[1])[0]
+
+
+def _coarsen(
+    points: Floats, shares: Floats, groups: Ints, count: int
+) -> tuple[Floats, Floats, Ints]:
+    """Move the points onto a few hundred well-spread ones, so that the programs are small."""
+    net = points[furthest_first(by_column(points), _COARSE_POINTS)[0]]
+    kinds, owners = np.unique(nearest(points, net)[0] * count + groups, return_inverse=True)
+    return net[kinds // count], np.bincount(owners, shares), kinds % count
+
+
+def _improve(
+    points: Floats, shares: Floats, groups: Ints, centers: Floats, constraint: Constraint
+) -> tuple[Floats, float]:
+    """Alternate assigning at the least radius and enclosing what each center got."""
+    best = centers, np.inf
+    for _ in range(_ROUNDS):
+        spans = distances(points, centers)
+        radius = constraint.least_radius(spans, shares, groups)
+        if radius >= best[1] * (1 - 5 * _PRECISION) or not radius:
+            return min(best, (centers, radius), key=lambda found: found[1])
+        best = centers, radius
+        flows = constraint.flows(spans <= radius, shares, groups, (spans / radius) ** 4)
+        if flows is None:
+            break
+        owners, members = np.nonzero(flows > 1e-6 * shares)
+        centers = solver.enclose(points[members], owners, centers, 100)
+    return best

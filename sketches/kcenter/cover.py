@@ -1,0 +1,172 @@
+"""A complete cover of the live points by cells, at the finest scale where the cells are few.
+
+This is the streaming algorithm of "Moderate Dimension Reduction for k-Center Clustering": project,
+then keep a sparse-recovery table of the non-empty cells at every scale. Each cell also sums its
+points and their squared norms in the original space. That gives its centroid, and a ball around
+the centroid that certainly holds all its points, however the projection distorted them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Columns, Floats, Ints
+from pointsketch.sketches.core.errors import MORE_DELETES, InputError, NoAnswerError
+from pointsketch.sketches.core.jit import kernel
+from pointsketch.sketches.core.limits import whole
+from pointsketch.sketches.tables import field, peeling
+from pointsketch.sketches.tables.hashing import mix, salts
+from pointsketch.sketches.tables.projection import Projection
+from pointsketch.sketches.tables.records import Layout, Rows, padded, weigh
+from pointsketch.sketches.tables.store import Shapes, Tables
+
+GROUP_BITS = 6
+
+_KEY_BITS = (32, 22, GROUP_BITS)
+"""A cell's key is a 54-bit hash of its coordinates, and a group."""
+
+_KEY_WORDS = 3
+_LIMBS, _LIMB_BITS = 4, 20
+_CLOSE_SCALES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The live points that are not among some known ones, as one ball for each cell and group."""
+
+    centroids: Floats
+    radii: Floats
+    counts: Ints
+    groups: Ints
+    homes: Ints
+    """For each known point, the index of its cell here, or -1 if nothing else is in that cell."""
+
+
+@dataclass(frozen=True)
+class Cover:
+    """The geometry: one peeling table of `buckets` buckets for cells of each side 2^cell_bits."""
+
+    projection: Projection
+    cell_bits: tuple[int, ...]
+    buckets: int
+
+    def __post_init__(self) -> None:
+        whole("scales", len(self.cell_bits), 1, 64)
+        whole("buckets", self.buckets, peeling.PARTS, 2**28)
+        for bits in self.cell_bits:
+            whole("cell_bits", bits, 0, 40)
+
+    @classmethod
+    def sized(cls, projection: Projection, bits: tuple[int, ...], memory: int) -> Self:
+        """Scales from the whole grid down to its step, for columns of `bits` bits."""
+        width = math.hypot(*(2**size for size in bits)) if projection.reduces else 2 ** max(bits)
+        top = max(round(math.log2(width)) - projection.dropped_bits, 1)
+        # In the first scale's cells the whole grid fits, so that one always decodes.
+        close = range(top - 1, max(top - 1 - _CLOSE_SCALES, -1), -1)
+        cell_bits = (40, *close, *range(top - 2 - _CLOSE_SCALES, -1, -2))
+        bucket_bytes = 20 + sum((size + 28) // 8 for size in bits) + 6 * _LIMBS
+        buckets = memory // (bucket_bytes * (len(cell_bits) - 1)) // peeling.PARTS * peeling.PARTS
+        if buckets < 16:
+            raise InputError(f"this memory is too little for {len(bits)} columns; allow more")
+        return cls(projection, cell_bits, buckets)
+
+    def shapes(self) -> Shapes:
+        shape = self.buckets, padded(_KEY_WORDS + _LIMBS + self.projection.dimension)
+        return {f"cover {scale}": shape for scale in range(len(self.cell_bits))}
+
+    def add(self, tables: Tables, seed: int, rows: Rows) -> None:
+        """Add rows that are a grid point, and perhaps a group."""
+        layout, weighted = Layout.of(_KEY_BITS, seed), self._moments(rows)
+        for scale, keys in enumerate(self._keys(rows, seed)):
+            block = layout.pack(Rows(keys, rows.weights))
+            weighted[:, :_KEY_WORDS] = block.weighted[:, :_KEY_WORDS]
+            peeling.add(tables[f"cover {scale}"], layout, block.checksums, weighted)
+
+    def without(self, tables: Tables, seed: int, known: Rows, bits: tuple[int, ...]) -> Cells:
+        """The cells at the finest scale that decodes, with the `known` live points taken out."""
+        layout, moments = Layout.of(_KEY_BITS, seed), self._moments(known)
+        for scale, keys in reversed(list(enumerate(self._keys(known, seed)))):
+            block = layout.pack(Rows(keys, known.weights))
+            moments[:, :_KEY_WORDS] = block.weighted[:, :_KEY_WORDS]
+            table = tables[f"cover {scale}"].copy()
+            peeling.add(table, layout, block.checksums, -moments % field.P)
+            if peeled := peeling.peel(table, layout):
+                cells, sums = peeled
+                places = {key: at for at, key in enumerate(layout.pack(cells).checksums.tolist())}
+                homes = np.array([places.get(key, -1) for key in block.checksums.tolist()], int)
+                centroids, radii = self._balls(cells.weights, sums, scale, seed, bits)
+                return Cells(centroids, radii, cells.weights, cells.columns[2].astype(int), homes)
+        raise NoAnswerError("the cover does not decode at any scale; allow more memory")
+
+    def _keys(self, rows: Rows, seed: int) -> Iterator[Columns]:
+        axes = self.projection.apply(rows.columns, seed, "cover")
+        for scale, bits in enumerate(self.cell_bits):
+            keys = np.zeros((len(_KEY_BITS), len(rows)), np.uint32)
+            multipliers = salts(seed, "cover cells", len(axes)) | 1
+            _hash_cells(axes, self._shifts(scale, seed), multipliers, bits, keys)
+            keys[2] = rows.columns[-1] if len(rows.columns) > self.projection.dimension else 0
+            yield keys
+
+    def _shifts(self, scale: int, seed: int) -> Ints:
+        words = salts(seed, f"cover shifts {scale}", self.projection.axes)
+        return words & 2 ** min(self.cell_bits[scale], 32) - 1
+
+    def _moments(self, rows: Rows) -> Ints:
+        records = np.zeros((len(rows), self.shapes()["cover 0"][1]), np.int64)
+        _fill_moments(rows.columns[: self.projection.dimension], records)
+        return weigh(records, rows.weights)
+
+    def _balls(
+        self, counts: Ints, sums: Ints, scale: int, seed: int, bits: tuple[int, ...]
+    ) -> tuple[Floats, Floats]:
+        """Each cell's centroid, and the lesser of two certain bounds on its points' distance."""
+        if (counts < 0).any():
+            raise NoAnswerError(MORE_DELETES)
+        if int(counts.max(initial=0)) << max(*bits, _LIMB_BITS) > field.P:
+            raise NoAnswerError("a cell's sums overflowed; use a coarser resolution")
+        limbs, totals = np.split(sums[:, _KEY_WORDS:][:, : _LIMBS + len(bits)], [_LIMBS], axis=1)
+        norms = sum(limbs[:, at].astype(object) << at * _LIMB_BITS for at in range(_LIMBS))
+        scatter = norms * counts.astype(object) - (totals.astype(object) ** 2).sum(axis=1)
+        centroids = totals / counts[:, None]
+        low, high = np.zeros(len(bits)), 2.0 ** np.array(bits) - 1
+        if (scatter < 0).any() or (centroids > high).any():
+            raise NoAnswerError(MORE_DELETES)
+        if not self.projection.reduces:
+            side, shifts = 2 ** self.cell_bits[scale], self._shifts(scale, seed)
+            corners = (totals // counts[:, None] + shifts) // side * side - shifts
+            low, high = np.maximum(corners, low), np.minimum(corners + side - 1, high)
+        to_corner = np.linalg.norm(np.maximum(centroids - low, high - centroids), axis=1)
+        by_variance = np.sqrt(scatter.astype(float) * (counts - 1)) / counts
+        return centroids, np.minimum(to_corner, by_variance)
+
+
+@kernel
+def _hash_cells(axes: Columns, shifts: Ints, multipliers: Ints, bits: int, keys: Columns) -> None:
+    hashes = np.zeros(axes.shape[1], np.uint64)
+    for a in range(len(axes)):
+        shift, multiplier = shifts[a], np.uint64(multipliers[a])
+        for i in range(len(hashes)):
+            hashes[i] += multiplier * np.uint64((axes[a, i] + shift) >> (bits & 63))
+    for i in range(len(hashes)):
+        hashed = mix(hashes[i])
+        keys[0, i], keys[1, i] = hashed, (hashed >> 32) & (2**22 - 1)
+
+
+@kernel
+def _fill_moments(columns: Columns, records: Ints) -> None:
+    """After the key's words, write each point's squared norm in limbs, then its coordinates."""
+    mask = 2**_LIMB_BITS - 1
+    for i in range(len(records)):
+        low, high = np.int64(0), np.int64(0)
+        for j in range(len(columns)):
+            records[i, _KEY_WORDS + _LIMBS + j] = columns[j, i]
+            square = np.uint64(columns[j, i]) * np.uint64(columns[j, i])
+            low += np.int64(square & np.uint64(2 ** (2 * _LIMB_BITS) - 1))
+            high += np.int64(square >> np.uint64(2 * _LIMB_BITS))
+        high += low >> 2 * _LIMB_BITS
+        limbs = records[i, _KEY_WORDS:]
+        limbs[0], limbs[1] = low & mask, low >> _LIMB_BITS & mask
+        limbs[2], limbs[3] = high & mask, high >> _LIMB_BITS

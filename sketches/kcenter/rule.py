@@ -1,0 +1,112 @@
+"""The rule that assigns any point to a center so that a constraint holds on the whole data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pointsketch.sketches.core.arrays import Floats, Ints
+from pointsketch.sketches.core.distances import distances
+from pointsketch.sketches.core.errors import BadRowsError
+from pointsketch.sketches.core.grid import scaled
+from pointsketch.sketches.core.jit import kernel
+from pointsketch.sketches.core.results import Plain
+from pointsketch.sketches.core.updates import as_weights
+from pointsketch.sketches.kcenter.constraints import Constraint
+
+_SHARPNESS = 8.0
+"""A center at the full radius is e^8 times less likely than one nearby at the same price."""
+
+
+@dataclass(frozen=True, eq=False)
+class AssignmentRule(Plain):
+    """Shares each point among the centers within `radius`, by nearness and each center's price.
+
+    `prices[c][g]` is center c's price for group g. A point with no center within the radius goes
+    to its nearest one. `AssignmentRule(**rule.as_dict())` rebuilds a rule.
+    """
+
+    centers: Any
+    radius: float
+    prices: Any
+    scale: Any
+    groups: Sequence[str] | None = None
+
+    def assign(self, points: Any, weights: Any = 1, groups: Any = None) -> Ints:
+        """Each point's center. Shares are rounded together, so pass large blocks."""
+        spans = distances(scaled(points, self.scale), scaled(self.centers, self.scale))
+        count = spans.shape[1]
+        codes = (
+            np.zeros(count, int) if self.groups is None else group_codes(groups, self.groups, count)
+        )
+        chances = shares_at(spans, self.radius, np.asarray(self.prices, float), codes)
+        return _round(np.ascontiguousarray(chances.T), as_weights(weights, count), codes)
+
+
+def group_codes(labels: Any, known: Sequence[str], rows: int) -> Ints:
+    """The index in `known` of each row's label; a single label stands for all rows."""
+    given = np.broadcast_to(np.asarray(labels).astype(str), rows)
+    order = np.argsort(known)
+    codes = order[np.searchsorted(known, given, sorter=order).clip(max=len(known) - 1)]
+    if (unknown := np.flatnonzero(np.asarray(known)[codes] != given)).size:
+        choices = ", ".join(known)
+        raise BadRowsError(
+            {int(i): f"group {str(given[i])!r} is none of {choices}" for i in unknown}
+        )
+    return codes
+
+
+def shares_at(spans: Floats, radius: float, prices: Floats, groups: Ints) -> Floats:
+    """The (centers, points) matrix of the share of each point that each center takes."""
+    return np.asarray(scipy.special.softmax(_affinity(spans, radius) - prices[:, groups], axis=0))
+
+
+def fit_prices(
+    spans: Floats, radius: float, shares: Floats, groups: Ints, constraint: Constraint
+) -> Floats:
+    """Prices at which the rule meets the constraint on weighted points.
+
+    They are the multipliers of the constraint in the dual of an entropy-regularized assignment.
+    """
+    affinity, members = (
+        _affinity(spans, radius),
+        np.eye(constraint.groups)[groups] * shares[:, None],
+    )
+
+    def prices(multipliers: Floats) -> Floats:
+        return np.asarray(constraint.matrix.T @ multipliers).reshape(len(spans), -1)
+
+    def dual(multipliers: Floats) -> tuple[float, Floats]:
+        scores = affinity - prices(multipliers)[:, groups]
+        top = scores.max(axis=0)
+        odds = np.exp(scores - top)
+        total = odds.sum(axis=0)
+        value = shares @ (top + np.log(total)) + constraint.limits @ multipliers
+        return value, constraint.limits - constraint.matrix @ (odds / total @ members).ravel()
+
+    start = np.zeros(len(constraint.limits))
+    options = {"ftol": 1e-14, "gtol": 1e-7, "maxiter": 300}
+    bounds = scipy.optimize.Bounds(0, 1e3)
+    return prices(scipy.optimize.minimize(dual, start, jac=True, bounds=bounds, options=options).x)
+
+
+def _affinity(spans: Floats, radius: float) -> Floats:
+    reach = np.maximum(radius, spans.min(axis=0)) * (1 + 1e-9) + 1e-300
+    return np.where(spans <= reach, -_SHARPNESS * np.minimum(spans / reach, 1) ** 2, -np.inf)
+
+
+@kernel
+def _round(chances: Floats, weights: Ints, groups: Ints) -> Ints:
+    """Give each point to the center, among those with a share in it, that is owed the most."""
+    count, k = chances.shape
+    owed, owners = np.zeros((64, k)), np.zeros(count, np.int64)
+    for i in range(count):
+        debts, most = owed[groups[i]], -np.inf
+        for c in range(k):
+            debts[c] += weights[i] * chances[i, c]
+            if chances[i, c] > 1e-6 and debts[c] * weights[i] > most:
+                owners[i], most = c, debts[c] * weights[i]
+        debts[owners[i]] -= weights[i]
+    return owners

@@ -1,0 +1,1 @@
+"""Max-cut in any ℓp norm."""

@@ -1,0 +1,88 @@
+"""The sketch for max-cut."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Columns, Floats
+from pointsketch.sketches.core.errors import InputError
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.limits import at_least, memory_for, whole
+from pointsketch.sketches.core.sampled import SampledSketch, SampledSpec
+from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.maxcut import queries
+from pointsketch.sketches.maxcut.queries import Cut, CutOracle
+from pointsketch.sketches.tables.projection import Projection
+from pointsketch.sketches.tables.sample import Z_95
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaxCutSpec(SampledSpec):
+    reduction: Projection
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.reduction.check(self.grid.bits)
+
+    @property
+    def bits(self) -> tuple[int, ...]:
+        return self.reduction.image_bits(self.grid.bits)
+
+
+class MaxCutSketch(SampledSketch[MaxCutSpec], kind="maxcut", spec=MaxCutSpec):
+    """A sketch for max-cut, after "Streaming Euclidean Max-Cut: Dimension vs Data Reduction".
+
+    With `reduce_to`, only a projection of each point to that many dimensions is kept (Theorem
+    B.1). That serves the ℓ2 norm alone, and the interval widens by the projection's own error.
+
+    >>> sketch = MaxCutSketch(Grid([0], [100], resolution=1))
+    >>> sketch.insert([0, 1, 10, 11])
+    >>> result = sketch.maxcut()
+    >>> result.estimate, result.oracle.assign([2, 9]).tolist()
+    (40.0, [0, 1])
+    """
+
+    def __init__(
+        self, grid: Grid, *, reduce_to: int | None = None, memory: int | None = None, seed: int = 0
+    ) -> None:
+        axes = grid.dimension if reduce_to is None else whole("reduce_to", reduce_to, 2, 1024)
+        reduction = Projection.onto(axes, grid.bits)
+        memory = memory_for(reduction.axes, memory)
+        fields = SampledSpec.sized(grid, memory, seed, point_bits=reduction.image_bits(grid.bits))
+        super().__init__(MaxCutSpec(**fields, reduction=reduction))
+
+    def maxcut(self, norm: float = 2.0) -> Cut:
+        """A split of the live points with a large sum of ℓp distances across it; `norm` is p."""
+        norm = at_least("norm", norm, 1)
+        if self._spec.reduction.reduces and norm != 2:
+            raise InputError("dimension reduction preserves only the ℓ2 norm")
+        return self._answer(Cut, lambda: self._cut(norm))
+
+    def _encode(self, updates: Updates) -> Columns:
+        return self._spec.reduction.apply(super()._encode(updates), self._spec.seed, "maxcut")
+
+    def _cut(self, norm: float) -> Cut:
+        sample, reduction, grid = self._sample(), self._spec.reduction, self.grid
+        found = queries.cut(sample, norm)
+        origin: Floats = grid.restore(np.zeros(grid.dimension)) * grid.scale
+        unit, margin, matrix = grid.resolution, found.margin, None
+        if reduction.reduces:
+            axes = reduction.axes
+            # The mean length of a unit vector's image, and the spread of that length.
+            stretch = math.sqrt(2) * math.exp(math.lgamma((axes + 1) / 2) - math.lgamma(axes / 2))
+            margin = math.hypot(margin, Z_95 * found.value / math.sqrt(2 * axes))
+            matrix = reduction.matrix(self._spec.seed, "maxcut") / stretch
+            unit *= 2**reduction.dropped_bits / stretch
+            origin = matrix @ origin - 2 ** (reduction.bits - 1) * unit
+        return Cut(
+            count=self.count,
+            estimate=found.value * unit,
+            lower=max(found.value - margin, 0.0) * unit,
+            upper=(found.value + margin) * unit,
+            exact=sample.exact and not reduction.reduces,
+            sizes=found.sizes,
+            oracle=CutOracle(
+                found.landmarks * unit + origin, found.weights, norm, grid.scale, matrix
+            ),
+        )

@@ -1,0 +1,84 @@
+"""Weighted max-cut in an ℓp norm, by local search with restarts."""
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Floats
+from pointsketch.sketches.core.distances import by_column, measure
+from pointsketch.sketches.core.jit import float_kernel
+
+_RESTARTS = 24
+_CHUNK = 256
+
+
+def solve(points: Floats, weights: Floats, norm: float) -> Floats:
+    """Each point's side, as ±1. Starts are splits by two far-apart poles, and random sides."""
+    gains = _distances(by_column(points), np.ascontiguousarray(points), norm)
+    random, best, least = np.random.default_rng(0), np.ones(len(points)), np.inf
+    for restart in range(_RESTARTS):
+        lean = random.normal(size=len(points))
+        if restart % 2 == 0:
+            pole = random.integers(len(points))
+            lean = gains[pole] - gains[gains[pole].argmax()]
+        sides = np.where(lean > np.median(lean), 1.0, -1.0)
+        uncut = _climb(gains, weights, sides)
+        if uncut < least:
+            best, least = sides, uncut
+    return best * best[0]
+
+
+def pulls(points: Floats, landmarks: Floats, weights: Floats, norm: float) -> Floats:
+    """For each row of `weights` and each point, the weighted sum of distances to the landmarks."""
+    columns, sums = by_column(landmarks), np.empty((len(weights), len(points)))
+    for start in range(0, len(points), _CHUNK):
+        chunk = np.ascontiguousarray(points[start : start + _CHUNK])
+        sums[:, start : start + _CHUNK] = weights @ _distances(columns, chunk, norm).T
+    return sums
+
+
+@float_kernel
+def _distances(columns: Floats, points: Floats, norm: float) -> Floats:
+    """The ℓp distance from each of `points` to each point of `columns`."""
+    out, largest = np.zeros((len(points), columns.shape[1])), np.empty(columns.shape[1])
+    for row in range(len(points)):
+        spans, point = out[row], points[row]
+        if norm == 2:
+            measure(columns, 0, point, spans)
+            for i in range(len(spans)):
+                spans[i] = np.sqrt(spans[i])
+        elif norm == 1:
+            for j in range(len(point)):
+                for i in range(len(spans)):
+                    spans[i] += abs(columns[j, i] - point[j])
+        else:  # dividing by the largest gap keeps a high power from overflowing
+            for i in range(len(spans)):
+                largest[i] = 1e-300
+                for j in range(len(point)):
+                    largest[i] = max(largest[i], abs(columns[j, i] - point[j]))
+                for j in range(len(point)):
+                    spans[i] += (abs(columns[j, i] - point[j]) / largest[i]) ** norm
+                spans[i] = largest[i] * spans[i] ** (1 / norm)
+    return out
+
+
+@float_kernel
+def _climb(spans: Floats, weights: Floats, sides: Floats) -> float:
+    """Flip points while that cuts more. Returns twice the uncut weight less twice the cut."""
+    count = len(sides)
+    pull = np.zeros(count)
+    for i in range(count):
+        for j in range(count):
+            pull[j] += weights[i] * sides[i] * spans[i, j]
+    for _ in range(100):
+        flips = 0
+        for i in range(count):
+            if sides[i] * pull[i] > 0:
+                sides[i] = -sides[i]
+                flips += 1
+                for j in range(count):
+                    pull[j] += 2 * weights[i] * sides[i] * spans[i, j]
+        if not flips:
+            break
+    uncut = 0.0
+    for i in range(count):
+        uncut += weights[i] * sides[i] * pull[i]
+    return uncut
