@@ -1,0 +1,1 @@
+"""Uniform facility location."""
