@@ -3,21 +3,52 @@
 The names exported here are the public interface; the modules below are private.
 """
 
+from pointsketch.sketches.clustering.improving import ImprovingCoresetSketch
 from pointsketch.sketches.clustering.queries import Clustering, Coreset
 from pointsketch.sketches.clustering.sketch import CoresetSketch
 from pointsketch.sketches.core.errors import InputError
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.core.sketch import Sketch
-from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.core.updates import Entries, Updates
+from pointsketch.sketches.facility.balls import BallCountSketch
+from pointsketch.sketches.facility.opening import Facilities
+from pointsketch.sketches.facility.sketch import FacilitySketch
+from pointsketch.sketches.kcenter.queries import Covering, Extreme
+from pointsketch.sketches.kcenter.rule import AssignmentRule
+from pointsketch.sketches.kcenter.sketch import KCenterSketch
+from pointsketch.sketches.maxcut.queries import Cut, CutOracle
+from pointsketch.sketches.maxcut.sketch import MaxCutSketch
+from pointsketch.sketches.moments.sketch import F2Sketch, ImprovingF2Sketch
+from pointsketch.sketches.regression.exact import RegressionSketch
+from pointsketch.sketches.regression.signs import Approximation, SignSketch
+from pointsketch.sketches.regression.solver import Regression
 
 __all__ = [
+    "Approximation",
+    "AssignmentRule",
+    "BallCountSketch",
     "Clustering",
     "Coreset",
     "CoresetSketch",
+    "Covering",
+    "Cut",
+    "CutOracle",
+    "Entries",
+    "Extreme",
+    "F2Sketch",
+    "Facilities",
+    "FacilitySketch",
     "Grid",
+    "ImprovingCoresetSketch",
+    "ImprovingF2Sketch",
     "InputError",
+    "KCenterSketch",
+    "MaxCutSketch",
+    "Regression",
+    "RegressionSketch",
     "Result",
+    "SignSketch",
     "Sketch",
     "Updates",
 ]

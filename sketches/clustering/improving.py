@@ -1,0 +1,119 @@
+"""k-means and k-median with an error that vanishes as a stream of inserts grows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pointsketch.sketches.clustering.queries import Clustering, Objective
+from pointsketch.sketches.clustering.sketch import ClusteringSketch
+from pointsketch.sketches.core import blocks
+from pointsketch.sketches.core.arrays import Columns
+from pointsketch.sketches.core.errors import InputError
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.limits import MAX_MEMORY, memory_for, whole
+from pointsketch.sketches.core.sampled import SampledSpec
+from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.tables.records import Block, Rows
+from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.sampler import Sampler
+from pointsketch.sketches.tables.store import Shapes
+
+_FIRST_BLOCK = 16_384
+_BLOCKS = 26
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImprovingSpec(SampledSpec):
+    """`sampler` serves the first block of `first_block` positions, and `later` the others."""
+
+    first_block: int
+    later: tuple[Sampler, ...]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("first_block", self.first_block, 1, 2**40)
+        whole("blocks", len(self.samplers), 1, 2**blocks.BLOCK_BITS)
+        if len({len(sampler.groups) for sampler in self.samplers}) > 1:
+            raise InputError("the blocks' samplers must have the same levels")
+
+    @property
+    def samplers(self) -> tuple[Sampler, ...]:
+        return self.sampler, *self.later
+
+    @property
+    def bits(self) -> tuple[int, ...]:
+        return (*self.grid.bits, blocks.BLOCK_BITS)
+
+    def shapes(self) -> Shapes:
+        return {"recovery": super().shapes()["recovery"]} | {
+            f"block {i} {name}": shape
+            for i, sampler in enumerate(self.samplers)
+            for name, shape in sampler.shapes(self.layout).items()
+        }
+
+
+class ImprovingCoresetSketch(
+    ClusteringSketch[ImprovingSpec], kind="coreset-improving", spec=ImprovingSpec
+):
+    """A union of ever finer coresets: Algorithm 2 of "Asymptotically exact streaming algorithms".
+
+    Each update carries its position in the stream. `memory` is the size of the first block's
+    coreset; block i gets (1 + i/2)² times as much, so that its error falls like 1/i.
+    """
+
+    def __init__(self, grid: Grid, *, memory: int | None = None, seed: int = 0) -> None:
+        default = memory_for(grid.dimension, None)
+        first = default // 16 if memory is None else memory_for(grid.dimension, memory)
+        fields = SampledSpec.sized(grid, default, seed, label_bits=(blocks.BLOCK_BITS,))
+        layout = ImprovingSpec(**fields, first_block=_FIRST_BLOCK, later=()).layout
+        sizes = (min(int(first * (1 + i / 2) ** 2), MAX_MEMORY // 2) for i in range(_BLOCKS))
+        fields["sampler"], *later = (
+            Sampler.sized(layout, grid.dimension, size, 8) for size in sizes
+        )
+        super().__init__(ImprovingSpec(**fields, first_block=_FIRST_BLOCK, later=tuple(later)))
+
+    def screen(self, updates: Updates) -> Mapping[int, str]:
+        return {**super().screen(updates), **blocks.deletes_in(updates, np.size(updates.positions))}
+
+    @property
+    def _extras(self) -> tuple[str, ...]:
+        return ("positions",)
+
+    def _encode(self, updates: Updates) -> Columns:
+        columns, spec = super()._encode(updates), self._spec
+        positions = blocks.positions_of(updates, columns.shape[1])
+        places = blocks.block_of(positions, spec.first_block, len(spec.samplers))
+        return np.vstack([columns, places.astype(np.uint32)])
+
+    def _merge(self, other: Self, sign: int) -> None:
+        if sign < 0:
+            raise InputError(blocks.NO_DELETES)
+        super()._merge(other, sign)
+
+    def _absorb(self, block: Block) -> None:
+        layout, samplers = self._spec.layout, self._spec.samplers
+        places = np.minimum(block.columns[-1], len(samplers) - 1)
+        present = np.flatnonzero(np.bincount(places))
+        for i in present:
+            part = layout.pack(block[places == i]) if len(present) > 1 else block
+            samplers[i].add(self._tables.within(f"block {i} "), layout, part)
+
+    def _sample(self) -> Sample:
+        if (rows := self._live_rows()) is not None:
+            return Sample.whole(Rows(rows.columns[:-1], rows.weights).net())
+        parts = [
+            sampler.sample(tables, self._spec.layout)
+            for i, sampler in enumerate(self._spec.samplers)
+            if (tables := self._tables.within(f"block {i} ")) and tables["sampler"][:, 0].any()
+        ]
+        union = Sample.union(parts)
+        return replace(union, rows=Rows(union.rows.columns[:-1], union.rows.weights))
+
+    def _cluster(self, k: int, objective: Objective) -> Clustering:
+        result = super()._cluster(k, objective)
+        if result.estimate is None or result.lower is None or result.upper is None:
+            return result
+        widest = max(result.upper - result.estimate, result.estimate - result.lower)
+        return replace(result, error_bound=widest / (result.estimate or 1.0))

@@ -1,0 +1,1 @@
+"""Least squares, subspace embedding and matrix product."""

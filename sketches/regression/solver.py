@@ -1,0 +1,86 @@
+"""Least squares from a matrix of sums of products, in 100-digit arithmetic.
+
+Forming sums of products squares the condition number. That costs nothing here: the sums are exact,
+and the solver has digits to spare for any design that it does not call rank-deficient.
+"""
+
+import decimal
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Floats
+from pointsketch.sketches.core.errors import MORE_DELETES, NoAnswerError
+from pointsketch.sketches.core.results import Result
+from pointsketch.sketches.regression.products import BigInts
+
+_COLLINEAR = Decimal("1e-28")
+"""A column is dependent if the others explain it to 14 digits, which is within rounding."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Regression(Result):
+    """`estimate` is the norm of the residuals.
+
+    `coefficients` are the intercept (0 if none is fitted), then one for each column. The usual
+    `standard_errors` go with them, unless there is a ridge or no residual degree of freedom.
+    """
+
+    coefficients: Floats | None = None
+    standard_errors: Floats | None = None
+    r_squared: float | None = None
+
+
+def solve(
+    sums: BigInts, unit_bits: int, names: Sequence[str], count: int, ridge: float, intercept: bool
+) -> Regression:
+    """Fit from the sums of products of (1, columns..., target), in units of 2^-unit_bits."""
+    with decimal.localcontext(decimal.Context(prec=100)):
+        gram = np.frompyfunc(Decimal, 1, 1)(sums) * Decimal(2) ** -unit_bits
+        fitted = range(0 if intercept else 1, len(gram) - 1)
+        swept = gram.copy()
+        for j in fitted:
+            swept[j, j] += Decimal(ridge if j else 0)
+            if swept[j, j] < -_COLLINEAR * abs(gram[j, j]):
+                raise NoAnswerError(MORE_DELETES)
+            if swept[j, j] <= _COLLINEAR * abs(gram[j, j]):
+                name = ("the intercept", *(f"column {name!r}" for name in names))[j]
+                raise NoAnswerError(
+                    f"rank-deficient: {name} is constant or a combination of those before it, or "
+                    "the rows are too few; drop it, or use a ridge"
+                )
+            _sweep(swept, j)
+        coefficients = swept[:-1, -1].copy()
+        coefficients[0] *= intercept
+        residual = swept[-1, -1] - Decimal(ridge) * (coefficients[1:] ** 2).sum()
+        if residual < -_COLLINEAR * abs(gram[-1, -1]):
+            raise NoAnswerError(MORE_DELETES)
+        noise_floor = _COLLINEAR**2 * gram[-1, -1]
+        residual = residual if residual > noise_floor else Decimal(0)
+        spread = gram[-1, -1] - (gram[0, -1] ** 2 / gram[0, 0] if intercept else 0)
+        errors = None
+        if not ridge and count > len(fitted):
+            errors = np.zeros(len(coefficients))
+            variance = residual / (count - len(fitted))
+            errors[fitted] = [abs(variance * swept[j, j]).sqrt() for j in fitted]
+        norm = float(residual.sqrt())
+        return Regression(
+            count=count,
+            estimate=norm,
+            lower=norm,
+            upper=norm,
+            exact=True,
+            coefficients=coefficients.astype(float) + 0.0,
+            standard_errors=errors,
+            r_squared=float(1 - residual / spread) if spread > noise_floor else None,
+        )
+
+
+def _sweep(matrix: BigInts, j: int) -> None:
+    """The sweep operator: regress every other column on column j."""
+    pivot, row = matrix[j, j], matrix[j] / matrix[j, j]
+    matrix -= np.outer(matrix[j], row)
+    matrix[j] = matrix[:, j] = row
+    matrix[j, j] = -1 / pivot
