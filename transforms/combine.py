@@ -1,0 +1,81 @@
+"""The one adapter that turns any sketch into a CombineFn."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import apache_beam as beam
+
+from pointsketch.sketches import Entries, Result, Sketch, Updates
+from pointsketch.transforms.coders import SketchCoder
+
+
+def absorb(sketch: Sketch[Any], element: Any) -> Sketch[Any]:
+    """Add any kind of element to a sketch."""
+    if isinstance(element, Sketch):
+        sketch += element
+    elif isinstance(element, Updates | Entries):
+        sketch.update(element)
+    else:
+        sketch.insert(element)
+    return sketch
+
+
+class SketchFn(beam.CombineFn):
+    """Combines updates into a sketch with the spec of `like`, and emits that sketch.
+
+    An element is a point, a block of points (array, pandas frame or Arrow table), a schema'd row,
+    an `Updates` (which can delete), or a sketch to merge in. Elements are never changed.
+    """
+
+    def __init__(self, like: Sketch[Any]) -> None:
+        super().__init__()
+        if not isinstance(like, Sketch):
+            raise TypeError(f"expected a sketch to take the spec from, not {type(like).__name__}")
+        self._like = like.empty()
+
+    def create_accumulator(self) -> Sketch[Any]:
+        return self._like.empty()
+
+    def add_input(self, accumulator: Sketch[Any], element: Any) -> Sketch[Any]:
+        return absorb(accumulator, element)
+
+    def merge_accumulators(self, accumulators: Iterable[Sketch[Any]]) -> Sketch[Any]:
+        others = iter(accumulators)
+        total = next(others, None) or self.create_accumulator()
+        for other in others:
+            total += other
+        return total
+
+    def extract_output(self, accumulator: Sketch[Any]) -> Any:
+        # A runner may go on adding to the accumulator after a pane has been emitted.
+        return accumulator.empty() + accumulator
+
+    def get_accumulator_coder(self) -> SketchCoder:
+        return SketchCoder()
+
+    def default_type_hints(self) -> Any:
+        hints = super().default_type_hints()
+        return hints.with_input_types(Any).with_output_types(self._output_type)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"sketch": self._like.kind, "seed": self._like.describe()["spec"]["seed"]}
+
+    _output_type: type = Sketch
+
+
+class QueryFn(SketchFn):
+    """Combines updates into a sketch like `like`, and emits `sketch.<query>(**arguments)`."""
+
+    def __init__(self, like: Sketch[Any], query: str, **arguments: Any) -> None:
+        super().__init__(like)
+        self._query, self._arguments = query, arguments
+        # Asking the empty sketch checks the arguments now, and not on a worker.
+        self._output_type = type(self.extract_output(self._like))
+
+    def extract_output(self, accumulator: Sketch[Any]) -> Result:
+        result: Result = getattr(accumulator, self._query)(**self._arguments)
+        return result
+
+    def display_data(self) -> dict[str, Any]:
+        arguments = {name: str(value) for name, value in self._arguments.items()}
+        return super().display_data() | {"query": self._query} | arguments

@@ -1,0 +1,165 @@
+"""Running a SketchFn over a PCollection, in bounded memory and with an optional merge tree."""
+
+import functools
+import operator
+import random
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self, TypeVar
+
+import apache_beam as beam
+from apache_beam.transforms import trigger
+from apache_beam.utils.windowed_value import WindowedValue
+
+from pointsketch.sketches import InputError, Sketch
+from pointsketch.sketches.core.limits import whole
+from pointsketch.transforms.combine import SketchFn, absorb
+
+K = TypeVar("K")
+
+BUNDLE_BYTES = 256_000_000
+"""A bundle emits its least recently used sketches once they take more RAM than this."""
+
+_OVERHEAD_BYTES = 2_000
+
+
+class Combine(beam.PTransform):
+    """What `Globally` and `PerKey` share."""
+
+    def __init__(self, fn: SketchFn) -> None:
+        self._fn, self._fanout = fn, 1
+        super().__init__()
+
+    def with_fanout(self, fanout: int) -> Self:
+        """Merge each key's sketches in `fanout` parts first, for keys with many bundles."""
+        self._fanout = whole("fanout", fanout, 1, 100_000)
+        return self
+
+    def default_label(self) -> str:
+        return f"{type(self._fn).__name__.removesuffix('Fn')}.{type(self).__name__}"
+
+    def display_data(self) -> dict[str, Any]:
+        return {"combine_fn": self._fn, "fanout": self._fanout}
+
+
+class PerKey(Combine):
+    """(key, element) pairs to one (key, output) pair for each key and window.
+
+    A lifted `CombinePerKey` holds up to 100,000 accumulators with no limit in bytes, so the
+    lifting is done here instead. Sessions and triggers need to see each element, and get Beam's.
+    """
+
+    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        windowing = pairs.windowing
+        if type(pairs.pipeline.runner).__name__ == "DaskRunner" and not windowing.is_default():
+            raise InputError("DaskRunner ignores windows, and would merge them all into one")
+        if not fires_once(windowing):
+            if self._fanout > 1:
+                raise InputError("fanout needs the default trigger, and windows that do not merge")
+            return pairs | beam.CombinePerKey(self._fn)
+        like = self._fn.create_accumulator()
+        sketches = pairs | SketchPerKey(lambda *_: like, fanout=self._fanout)
+        output = tuple[K, self._fn.get_type_hints().simple_output_type("")]  # type: ignore[misc, valid-type]
+        extract = beam.Map(_extract, self._fn).with_input_types(tuple[K, Sketch], Any)
+        return sketches | "Extract" >> extract.with_output_types(output)
+
+
+class Globally(Combine):
+    """Elements to one output for each window. The global window has one even if it is empty."""
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        if elements.windowing.is_default() and elements.is_bounded:
+            nothing = elements.pipeline | "Nothing" >> beam.Create([self._fn.create_accumulator()])
+            elements = (elements, nothing) | beam.Flatten()
+        keyed = elements | "Key" >> beam.WithKeys(0)
+        return keyed | PerKey(self._fn).with_fanout(self._fanout) | "Unkey" >> beam.Values()
+
+
+class SketchPerKey(beam.PTransform):
+    """Sketches each bundle, shuffles one sketch for each bundle, key and window, and adds them up.
+
+    `like(key, side_input)` gives the sketch whose spec that key's elements get.
+    """
+
+    def __init__(
+        self, like: Callable[..., Sketch[Any]], *side_inputs: Any, fanout: int = 1
+    ) -> None:
+        super().__init__()
+        self._like, self._side_inputs, self._fanout = like, side_inputs, fanout
+
+    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        parts = pairs | "Bundles" >> beam.ParDo(_SketchBundle(self._like), *self._side_inputs)
+        if self._fanout > 1:
+            scattered = parts | "Scatter" >> beam.Map(_scatter, self._fanout)
+            merged = scattered | "GroupParts" >> beam.GroupByKey() | "AddParts" >> beam.Map(_add_up)
+            parts = merged | "Gather" >> beam.Map(_gather)
+        return parts | "Group" >> beam.GroupByKey() | "Add" >> beam.Map(_add_up)
+
+
+def fires_once(windowing: Any) -> bool:
+    """Whether each element's window is known at once, and it is in just one pane of it."""
+    discarding = windowing.accumulation_mode == trigger.AccumulationMode.DISCARDING
+    default = windowing.triggerfn == trigger.DefaultTrigger()
+    return bool(discarding and default and not windowing.windowfn.is_merging())
+
+
+def _extract(pair: tuple[Any, Any], fn: Any) -> tuple[Any, Any]:
+    return pair[0], fn.extract_output(pair[1])
+
+
+@beam.typehints.with_input_types(tuple[K, Iterable[Sketch]])
+@beam.typehints.with_output_types(tuple[K, Sketch])
+def _add_up(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    sketches = iter(pair[1])
+    first = next(sketches)
+    return pair[0], functools.reduce(operator.iadd, sketches, first + first.empty())
+
+
+@beam.typehints.with_input_types(tuple[K, Sketch], int)
+@beam.typehints.with_output_types(tuple[tuple[K, int], Sketch])
+def _scatter(pair: tuple[Any, Any], fanout: int) -> tuple[Any, Any]:
+    return (pair[0], random.randrange(fanout)), pair[1]
+
+
+@beam.typehints.with_input_types(tuple[tuple[K, int], Sketch])
+@beam.typehints.with_output_types(tuple[K, Sketch])
+def _gather(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    return pair[0][0], pair[1]
+
+
+@beam.typehints.with_input_types(tuple[K, Any], Any)
+@beam.typehints.with_output_types(tuple[K, Sketch])
+class _SketchBundle(beam.DoFn):
+    """Emits one sketch for each key and window of a bundle, or more if they outgrow the limit."""
+
+    def __init__(self, like: Callable[..., Sketch[Any]]) -> None:
+        super().__init__()
+        self._like, self._limit = like, BUNDLE_BYTES
+        self._emitted = beam.metrics.Metrics.counter("pointsketch", "sketches_shuffled")
+
+    def start_bundle(self) -> None:
+        self._open: OrderedDict[tuple[bytes, Any], tuple[Any, Sketch[Any], int]] = OrderedDict()
+        self._bytes = 0
+        self._keys = beam.coders.FastPrimitivesCoder()
+
+    def process(
+        self, pair: tuple[Any, Any], side: Any = None, window: Any = beam.DoFn.WindowParam
+    ) -> Iterator[Any]:
+        key, element = pair
+        slot = self._keys.encode(key), window  # keys need not be hashable
+        _, sketch, before = self._open.pop(slot, None) or (key, self._like(key, side).empty(), 0)
+        size = absorb(sketch, element).nbytes + _OVERHEAD_BYTES
+        self._open[slot] = key, sketch, size
+        self._bytes += size - before
+        while self._bytes > self._limit and len(self._open) > 1:
+            yield self._close_oldest()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        while self._open:
+            yield self._close_oldest()
+
+    def _close_oldest(self) -> WindowedValue:
+        (_, window), (key, sketch, size) = self._open.popitem(last=False)
+        self._bytes -= size
+        self._emitted.inc()
+        return WindowedValue((key, sketch), window.max_timestamp(), [window])
