@@ -23,20 +23,17 @@ class SketchCoder(beam.coders.Coder):
         return Sketch
 
 
-class UpdatesCoder(beam.coders.PickleCoder):
-    """Beam's own encoding for an `Updates`, with a size that is read off its array."""
+class BlockCoder(beam.coders.PickleCoder):
+    """Beam's own encoding for a dataclass of arrays, with a size that is read off the arrays."""
 
     def _create_impl(self) -> Any:
         pickled = super()._create_impl()
         return beam.coders.coder_impl.CallbackCoderImpl(pickled.encode, pickled.decode, _size)
 
-    def to_type_hint(self) -> type:
-        return Updates
 
-
-def _size(updates: Updates) -> int:
-    return int(getattr(updates.points, "nbytes", 0)) + 64
+def _size(block: Any) -> int:
+    return sum(getattr(value, "nbytes", 8) for value in vars(block).values())
 
 
 beam.coders.registry.register_coder(Sketch, SketchCoder)
-beam.coders.registry.register_coder(Updates, UpdatesCoder)
+beam.coders.registry.register_coder(Updates, BlockCoder)

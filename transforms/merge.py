@@ -78,17 +78,25 @@ class Globally(Combine):
 class SketchPerKey(beam.PTransform):
     """Sketches each bundle, shuffles one sketch for each bundle, key and window, and adds them up.
 
-    `like(key, side_input)` gives the sketch whose spec that key's elements get.
+    `like(key, side_input)` gives the sketch whose spec that key's elements get. `also` holds
+    (key, sketch) pairs to add in.
     """
 
     def __init__(
-        self, like: Callable[..., Sketch[Any]], *side_inputs: Any, fanout: int = 1
+        self,
+        like: Callable[..., Sketch[Any]],
+        side_input: Any = None,
+        *,
+        fanout: int = 1,
+        also: beam.PCollection | None = None,
     ) -> None:
         super().__init__()
-        self._like, self._side_inputs, self._fanout = like, side_inputs, fanout
+        self._like, self._side_input, self._fanout, self._also = like, side_input, fanout, also
 
     def expand(self, pairs: beam.PCollection) -> beam.PCollection:
-        parts = pairs | "Bundles" >> beam.ParDo(_SketchBundle(self._like), *self._side_inputs)
+        parts = pairs | "Bundles" >> beam.ParDo(_SketchBundle(self._like), self._side_input)
+        if self._also is not None:
+            parts = (parts, self._also) | beam.Flatten()
         if self._fanout > 1:
             scattered = parts | "Scatter" >> beam.Map(_scatter, self._fanout)
             merged = scattered | "GroupParts" >> beam.GroupByKey() | "AddParts" >> beam.Map(_add_up)
@@ -143,7 +151,7 @@ class _SketchBundle(beam.DoFn):
         self._keys = beam.coders.FastPrimitivesCoder()
 
     def process(
-        self, pair: tuple[Any, Any], side: Any = None, window: Any = beam.DoFn.WindowParam
+        self, pair: tuple[Any, Any], side: Any, window: Any = beam.DoFn.WindowParam
     ) -> Iterator[Any]:
         key, element = pair
         slot = self._keys.encode(key), window  # keys need not be hashable

@@ -45,14 +45,15 @@ class _TwoPasses(beam.PTransform):
     def _per_key(self, first: beam.PCollection, second: beam.PCollection) -> beam.PCollection:
         plan, unplanned = self._plan, self._unplanned
         samples = first | "FirstPass" >> merge.PerKey(SketchFn(self._first))
-        plans = samples | "Plan" >> beam.MapTuple(lambda key, sketch: (key, plan(sketch)))
+        planning = beam.MapTuple(lambda key, sketch: (key, plan(sketch)))
+        plans = samples | "Plan" >> planning.with_output_types(samples.element_type)
 
         def like(key: Any, planned: Mapping[Any, BallCountSketch]) -> BallCountSketch:
             return planned.get(key, unplanned)
 
         # The plans go in too, so that a key with no second half still gets its result.
-        elements = (second, plans) | beam.Flatten()
-        counted = elements | "SecondPass" >> merge.SketchPerKey(like, beam.pvalue.AsDict(plans))
+        count = merge.SketchPerKey(like, beam.pvalue.AsDict(plans), also=plans)
+        counted = second | "SecondPass" >> count
         answer = beam.MapTuple(lambda key, sketch: (key, sketch.facility()))
         return counted | "Answer" >> answer.with_output_types(tuple[Any, Facilities])
 

@@ -78,7 +78,7 @@ class ImprovingCoresetSketch(
         return {**super().screen(updates), **blocks.deletes_in(updates, np.size(updates.positions))}
 
     @property
-    def _extras(self) -> tuple[str, ...]:
+    def extras(self) -> tuple[str, ...]:
         return ("positions",)
 
     def _encode(self, updates: Updates) -> Columns:

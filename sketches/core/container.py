@@ -8,9 +8,11 @@ import os
 import struct
 import uuid
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from pointsketch.sketches.core.errors import InputError
 
@@ -64,13 +66,18 @@ def decode(data: bytes) -> Contents:
     return _parse(body[_PREAMBLE.size :], header_size)
 
 
-def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
-    """Replace `path` in one step, so that a reader sees the old file or the new, never a part."""
-    target = Path(path)
+@contextmanager
+def atomic_writer(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` in one step, so that a reader never sees a part of it."""
+    target = Path(os.path.realpath(path))
+    if Path(path).exists() and not Path(path).is_file():  # a device or pipe must not be replaced
+        with open(path, "wb") as file:
+            yield file
+        return
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

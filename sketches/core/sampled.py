@@ -4,14 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from pointsketch.sketches.core.arrays import Columns
+import numpy as np
+
+from pointsketch.sketches.core.arrays import Columns, Floats
 from pointsketch.sketches.core.buffered import BufferedSketch, BufferedSpec, recovery_size
+from pointsketch.sketches.core.errors import NoAnswerError
 from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.tables.records import Block, Layout
 from pointsketch.sketches.tables.sample import Sample
 from pointsketch.sketches.tables.sampler import Sampler
 from pointsketch.sketches.tables.store import Shapes
+from pointsketch.sketches.tables.thinning import thin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +67,10 @@ class SampledSketch(BufferedSketch[G]):
         """The grid on which the points lie."""
         return self._spec.grid
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self._spec.grid.columns
+
     def screen(self, updates: Updates) -> Mapping[int, str]:
         return self.grid.outside(updates.points)
 
@@ -77,3 +86,18 @@ class SampledSketch(BufferedSketch[G]):
         if rows is None:
             return self._spec.sampler.sample(self._tables, self._spec.layout)
         return Sample.whole(rows)
+
+
+def glimpse(sketch: Sketch[Any], size: int) -> tuple[Floats, Floats] | None:
+    """At most `size` weighted live points that show the data's shape, if the sketch keeps any."""
+    if not isinstance(sketch, SampledSketch):
+        return None
+    grid = sketch.grid
+    if sketch._spec.bits[: grid.dimension] != grid.bits:
+        return None
+    try:
+        sample = sketch._sample()
+    except NoAnswerError:
+        return None
+    kept, chances = thin(np.sqrt(sample.weights), np.arange(len(sample)), size)
+    return grid.restore(sample.points[kept, : grid.dimension]), sample.weights[kept] / chances

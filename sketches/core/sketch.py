@@ -58,6 +58,16 @@ class Sketch(ABC, Generic[S]):
         """About the most RAM that the sketch takes now. `len(to_bytes())` is its saved size."""
         return self._tables.nbytes
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of a row's values, if they have any. Tables are then read by name."""
+        return None
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Which of `groups` and `positions` the updates must carry."""
+        return ()
+
     def empty(self) -> Self:
         """A new sketch with nothing in it, which can be added to this one."""
         return self._of(self._spec)
@@ -75,7 +85,7 @@ class Sketch(ABC, Generic[S]):
         if not isinstance(updates, Updates):
             raise InputError(f"a {self.kind} sketch takes Updates, not {type(updates).__name__}")
         for name in ("groups", "positions"):
-            needed = name in self._extras
+            needed = name in self.extras
             if needed != (getattr(updates, name) is not None):
                 raise InputError(
                     f"this {self.kind} sketch {'needs' if needed else 'takes no'} {name}"
@@ -146,7 +156,8 @@ class Sketch(ABC, Generic[S]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the sketch to a local file, atomically."""
-        container.write_atomically(path, self.to_bytes())
+        with container.atomic_writer(path) as file:
+            file.write(self.to_bytes())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -161,11 +172,6 @@ class Sketch(ABC, Generic[S]):
         sketch = cls.__new__(cls)
         sketch._start(spec)
         return sketch
-
-    @property
-    def _extras(self) -> tuple[str, ...]:
-        """Which of `groups` and `positions` the updates must carry."""
-        return ()
 
     @abstractmethod
     def _update(self, updates: Updates) -> None:

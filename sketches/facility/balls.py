@@ -136,6 +136,20 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
         )
         super().__init__(spec)
 
+    @property
+    def grid(self) -> Grid:
+        """The grid on which the points lie."""
+        return self._spec.grid
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self._spec.grid.columns
+
+    @property
+    def opening_cost(self) -> float:
+        """The cost of each facility, which is fixed when the sketch is made."""
+        return self._spec.opening_cost
+
     def facility(self) -> Facilities:
         """The cost of uniform facility location on the points of the whole stream."""
         spec, first = self._spec, self._spec.first

@@ -54,6 +54,11 @@ class FacilitySketch(SampledSketch[FacilitySpec], kind="facility", spec=Facility
         fields = SampledSpec.sized(grid, total - level_bytes, seed)
         super().__init__(FacilitySpec(**fields, opening_cost=opening_cost, levels=levels))
 
+    @property
+    def opening_cost(self) -> float:
+        """The cost of each facility, which is fixed when the sketch is made."""
+        return self._spec.opening_cost
+
     def facility(self) -> Facilities:
         """The cost of uniform facility location on the live points, up to a small factor."""
         return self._answer(Facilities, self._facility)

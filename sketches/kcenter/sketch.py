@@ -136,7 +136,7 @@ class KCenterSketch(SampledSketch[KCenterSpec], kind="kcenter", spec=KCenterSpec
         return reasons
 
     @property
-    def _extras(self) -> tuple[str, ...]:
+    def extras(self) -> tuple[str, ...]:
         return ("groups",) if self._spec.groups else ()
 
     def _encode(self, updates: Updates) -> Columns:

@@ -146,7 +146,7 @@ class ImprovingF2Sketch(_CountSketch, kind="f2-improving", spec=F2Spec):
         return blocks.deletes_in(updates, np.size(updates.positions))
 
     @property
-    def _extras(self) -> tuple[str, ...]:
+    def extras(self) -> tuple[str, ...]:
         return ("positions",)
 
     def _encode(self, updates: Updates) -> Columns:

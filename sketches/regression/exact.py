@@ -62,6 +62,10 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
     def nbytes(self) -> int:
         return np.size(self._sums) * 350 + sum(rows.nbytes for rows, _ in self._pending)
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self._spec.columns
+
     def regress(self, *, ridge: float = 0.0, intercept: bool = True) -> Regression:
         """The coefficients that minimize ‖residuals‖² + ridge · ‖slopes‖²."""
         ridge = at_least("ridge", ridge, 0)

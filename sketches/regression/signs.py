@@ -113,6 +113,10 @@ class SignSketch(Sketch[SignSpec], kind="signs", spec=SignSpec):
         )
         super().__init__(spec)
 
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        return self._spec.columns
+
     def update(self, updates: Updates | Entries) -> None:
         """Add whole rows, or single entries."""
         if isinstance(updates, Entries):
@@ -166,7 +170,7 @@ class SignSketch(Sketch[SignSpec], kind="signs", spec=SignSpec):
         return self._answer(Approximation, solve)
 
     @property
-    def _extras(self) -> tuple[str, ...]:
+    def extras(self) -> tuple[str, ...]:
         return ("positions",)
 
     def _update(self, updates: Updates) -> None:

@@ -1,0 +1,87 @@
+"""The folder through which workers hand things back to the launcher, on a shared file system."""
+
+import json
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+
+from pointsketch.pipelines import files
+from pointsketch.pipelines.runners import Runner
+from pointsketch.sketches import InputError
+
+
+@dataclass(frozen=True)
+class Scratch:
+    folder: str
+
+    @classmethod
+    @contextmanager
+    def open(cls, runner: Runner) -> Iterator["Scratch"]:
+        base = runner.options.get("temp_location") or (
+            tempfile.gettempdir() if runner.shares_disk else None
+        )
+        if not base:
+            raise InputError(
+                "give --temp_location: a folder that this machine and the workers can all reach"
+            )
+        folder = files.join(files.absolute(base), f"pointsketch-{uuid.uuid4().hex}")
+        if files.is_local(folder) and not runner.options.get("temp_location"):
+            folder = tempfile.mkdtemp(prefix="pointsketch-")
+        try:
+            yield cls(folder)
+        finally:
+            files.delete_folder(folder)
+
+    def put(self, kind: str, order: tuple[int, ...], lines: Any) -> None:
+        """Write a part of a large output. A retry writes the same part again, so none is doubled."""
+        name = "-".join([kind, *(f"{number:015}" for number in order)])
+        files.write(files.join(self.folder, name), "".join(f"{line}\n" for line in lines).encode())
+
+    def lines(self, kind: str) -> Iterator[bytes]:
+        """All that was written under `kind`, with the parts in order."""
+        for path in files.inside(self.folder, f"{kind}-"):
+            yield from files.read(path).splitlines(keepends=True)
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """On a worker: pass an `InputError` to the launcher, since runners mangle exceptions."""
+        try:
+            yield
+        except InputError as error:
+            self.put("error", (uuid.uuid4().int,), [json.dumps(str(error))])
+            raise
+
+    def collect(
+        self, pipeline: beam.Pipeline, outputs: dict[str, beam.PCollection]
+    ) -> dict[str, list[Any]]:
+        """Run the pipeline, and return the elements of each output, which JSON must be able to hold."""
+        kind = f"output{uuid.uuid4().hex}"
+        tagged = [
+            elements
+            | f"Tag {name}" >> beam.Map(lambda element, name: json.dumps([name, element]), name)
+            for name, elements in outputs.items()
+        ]
+        tagged | beam.Flatten() | beam.io.WriteToText(files.join(self.folder, kind))
+        try:
+            state = pipeline.run().wait_until_finish()
+        except Exception:
+            if errors := sorted(
+                map(json.loads, self.lines("error")), key=lambda text: (len(text), text)
+            ):
+                raise InputError(errors[0]) from None
+            raise
+        if state != "DONE":
+            raise InputError(f"the pipeline ended in state {state}; see the runner's log")
+        if not files.inside(self.folder, f"{kind}-"):
+            raise InputError(
+                f"the workers' output is not in {self.folder}; --temp_location must be shared with them"
+            )
+        collected: dict[str, list[Any]] = {name: [] for name in outputs}
+        for name, element in map(json.loads, self.lines(kind)):
+            collected[name].append(element)
+        return collected

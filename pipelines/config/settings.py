@@ -1,0 +1,157 @@
+"""The settings that all problems of a job share, in the groups in which help lists them."""
+
+import codecs
+from typing import Any, Literal
+
+from pydantic import field_validator
+
+from pointsketch.pipelines.config.model import Location, Model, option
+from pointsketch.pipelines.config.units import SECOND, Bounds, Duration, Names, Numbers, Size
+
+Format = Literal["csv", "tsv", "jsonl", "avro", "parquet", "npy", "debezium"]
+
+
+class Reading(Model):
+    """Reading the input"""
+
+    format: Format | None = option(
+        None, "NAME", "csv, tsv, jsonl, avro, parquet, npy or debezium; default: by file name"
+    )
+    encoding: str | None = option(
+        None, "NAME", "of text files; default: a byte-order mark, else UTF-8"
+    )
+    delimiter: str | None = option(None, "CHAR", "between CSV cells; default: detected")
+    decimal: Literal[".", ","] | None = option(None, "CHAR", "the decimal mark; default: detected")
+    header: bool | None = option(
+        None, "yes|no", "whether CSV files name their columns; default: detected"
+    )
+    time_format: str | None = option(
+        None, "PATTERN", "for times that are not ISO 8601, such as %d/%m/%Y"
+    )
+    time_unit: Literal["s", "ms", "us", "ns"] | None = option(
+        None, "UNIT", "of numeric times: s, ms, us or ns; default: by size"
+    )
+    dead_letter: Location | None = option(
+        None, "PATH", "write bad rows there, with the reason, and go on"
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            b"".decode(name), "".encode(name)
+            return codecs.lookup(name).name
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}") from None
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, text: str) -> str:
+        text = "\t" if text in ("tab", r"\t") else text
+        if len(text) != 1 or not text.isascii() or text in '"\r\n\0':
+            raise ValueError("must be one ASCII character, or 'tab'")
+        return text
+
+
+class Roles(Model):
+    """What the columns mean"""
+
+    columns: Names | None = option(
+        None,
+        "A,B",
+        "the coordinates; default: all numeric columns with no other role",
+        min_length=1,
+    )
+    op_column: str | None = option(None, "COLUMN", "says whether a row is an insert or a delete")
+    weight_column: str | None = option(None, "COLUMN", "a signed whole multiplicity")
+    key_column: str | None = option(None, "COLUMN", "one result for each of its values")
+    time_column: str | None = option(None, "COLUMN", "the event time")
+    id_column: str | None = option(
+        None, "COLUMN", "names each update, so that a repeat counts once"
+    )
+    position_column: str | None = option(
+        None, "COLUMN", "the place in the stream, for --improving; default: the row number"
+    )
+
+
+class Windows(Model):
+    """Windows"""
+
+    window: Duration | None = option(
+        None, "DURATION", "the length of each window, such as 1h", gt=0
+    )
+    every: Duration | None = option(
+        None, "DURATION", "start a window this often, so that they slide", gt=0
+    )
+    session_gap: Duration | None = option(
+        None, "DURATION", "windows are sessions, ended by this long a pause", gt=0
+    )
+    cumulative: bool = option(False, "", "answer for all that is live at each window's end")
+    start_from: Location | None = option(
+        None, "PATH", "with --cumulative: a saved sketch, or a folder of snapshots, to add to"
+    )
+
+
+class Sketching(Model):
+    """The sketch"""
+
+    bounds: Bounds | None = option(
+        None, "LO:HI", "for all columns, or one for each; default: from a first pass", min_length=1
+    )
+    resolution: float | None = option(
+        None, "R", "the grid's step; default: 2^-20 of the widest range, or 1 for integers", gt=0
+    )
+    scale: Numbers | None = option(
+        None, "S,S", "multiply each column by this before taking distances", min_length=1
+    )
+    like: Location | None = option(
+        None, "SKETCH", "take a saved sketch's whole spec, so that the two can be merged"
+    )
+    memory: Size | None = option(None, "SIZE", "the size of one sketch, such as 8MB")
+    seed: int | None = option(None, "N", "the sketch's randomness; default: 0")
+    fanout: int = option(
+        1, "N", "merge each window's sketches in this many parts first", ge=1, le=100_000
+    )
+
+
+class Writing(Model):
+    """Output"""
+
+    output: Location | None = option(
+        None, "PATH", "a .jsonl, .avro, .parquet or .csv file, or a Pub/Sub topic"
+    )
+    save_sketch: Location | None = option(None, "PATH", "a file for a single result, else a folder")
+
+
+class Streaming(Model):
+    """Pub/Sub input"""
+
+    time_attribute: str | None = option(
+        None, "NAME", "holds the event time; default: --time-column, else the publish time"
+    )
+    id_attribute: str | None = option(
+        None, "NAME", "names each message, so that a repeat counts once"
+    )
+    id_horizon: Duration = option(
+        600 * SECOND, "DURATION", "how long ids are remembered; default: 10m", gt=0
+    )
+    early: Duration | None = option(
+        None, "DURATION", "also report unfinished windows this often", gt=0
+    )
+    settle: Duration = option(
+        5 * SECOND,
+        "DURATION",
+        "report a window once it has ended and been quiet this long; default: 5s",
+    )
+    allowed_lateness: Duration = option(
+        600 * SECOND, "DURATION", "how long late rows still correct a window; default: 10m"
+    )
+    until_idle: Duration | None = option(
+        None, "DURATION", "on the local runner, stop after this long without a message", gt=0
+    )
+    avro_schema: Location | None = option(
+        None, "FILE", "the schema of messages that are bare Avro records"
+    )
+
+
+GROUPS: tuple[Any, ...] = Reading, Roles, Windows, Sketching, Writing, Streaming

@@ -1,0 +1,74 @@
+"""Values that people write as text: durations, sizes, bounds and lists."""
+
+import re
+from fractions import Fraction
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+SECOND = 1_000_000
+"""Times and durations are whole microseconds."""
+
+_DURATIONS = {"ms": 1000, "s": SECOND, "m": 60 * SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}
+_DURATIONS |= {"d": 86_400 * SECOND, "w": 7 * 86_400 * SECOND}
+_LONGEST = 36_500 * _DURATIONS["d"]
+_SIZES = {
+    "": 1,
+    "b": 1,
+    "kb": 10**3,
+    "mb": 10**6,
+    "gb": 10**9,
+    "kib": 2**10,
+    "mib": 2**20,
+    "gib": 2**30,
+}
+_QUANTITY = r"([0-9]{1,18}(?:\.[0-9]{1,18})?) *([A-Za-z]*) *"
+
+
+def duration(value: Any) -> int:
+    """Microseconds.
+
+    >>> duration("1h30m") == duration("1.5h") == 5400 * SECOND
+    True
+    """
+    text = str(value).strip()
+    parts = re.findall(_QUANTITY, text)
+    well_formed = parts and not re.sub(_QUANTITY, "", text)
+    if text != "0" and not (well_formed and all(unit in _DURATIONS for _, unit in parts)):
+        raise ValueError(f"{value!r} is not a duration, such as 500ms, 30s, 10m, 1h30m, 1d or 2w")
+    total = sum(Fraction(number) * _DURATIONS.get(unit, 0) for number, unit in parts)
+    if total > _LONGEST or total % 1000:
+        raise ValueError(f"{value!r} must be whole milliseconds, and at most 100 years")
+    return int(total)
+
+
+def size(value: Any) -> int:
+    """Bytes.
+
+    >>> size("1.5MB"), size("2 KiB")
+    (1500000, 2048)
+    """
+    found = re.fullmatch(_QUANTITY, str(value).strip())
+    if not found or found[2].lower() not in _SIZES:
+        raise ValueError(f"{value!r} is not a size, such as 500KB or 8MB")
+    return int(Fraction(found[1]) * _SIZES[found[2].lower()])
+
+
+def _items(value: Any) -> Any:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _ranges(value: Any) -> Any:
+    ranges = [item.split(":") if isinstance(item, str) else item for item in _items(value)]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in ranges):
+        raise ValueError(f"{value!r} is not LO:HI, once for all columns or once for each")
+    return ranges
+
+
+Duration = Annotated[int, BeforeValidator(duration)]
+Size = Annotated[int, BeforeValidator(size)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_items)]
+Numbers = Annotated[tuple[float, ...], BeforeValidator(_items)]
+Bounds = Annotated[tuple[tuple[float, float], ...], BeforeValidator(_ranges)]

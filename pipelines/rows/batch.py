@@ -1,0 +1,68 @@
+"""Checked rows, as arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pointsketch.pipelines.rows import times
+from pointsketch.pipelines.sources.base import Reject
+from pointsketch.sketches.core.arrays import Ints
+
+POINTS, ITEMS, KEY, TIME, ID, POSITION = "points", "items", "key", "time", "id", "position"
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Rows of one source. `arrays` holds each role that the job uses, with a row on its first axis.
+
+    The roles are the constants above, and a pair for each column of a problem's own: ("number",
+    name) or ("label", name). Keys are indices into `key_names`.
+    """
+
+    source: str
+    rows: Ints
+    weights: Ints
+    arrays: Mapping[Any, NDArray[Any]] = field(default_factory=dict)
+    key_names: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: Any) -> "Batch":
+        arrays = {role: array[chosen] for role, array in self.arrays.items()}
+        return Batch(self.source, self.rows[chosen], self.weights[chosen], arrays, self.key_names)
+
+    def sharded(self, role: str, shards: int) -> Iterator[tuple[int, "Batch"]]:
+        """The rows of each shard of a role whose values are hashes or whole numbers."""
+        places = self.arrays[role] % shards
+        for shard in np.unique(places).tolist():
+            yield shard, self[places == shard]
+
+    def for_one_key(self) -> "Batch":
+        """The batch without its keys, once they are known to be all the same."""
+        arrays = {role: array for role, array in self.arrays.items() if role != KEY}
+        return replace(self, arrays=arrays, key_names=())
+
+    def rejects(
+        self, reasons: Mapping[int, str], columns: tuple[str, ...], key: str | None
+    ) -> list[Reject]:
+        """Dead letters for rows that were turned away after their own text was gone."""
+        return [
+            Reject(self.source, int(self.rows[i]), why, self.record(i, columns, key))
+            for i, why in reasons.items()
+        ]
+
+    def record(self, i: int, columns: tuple[str, ...], key: str | None) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        if POINTS in self.arrays:
+            record |= zip(columns, self.arrays[POINTS][i].tolist(), strict=True)
+        elif ITEMS in self.arrays:
+            record["fingerprints"] = self.arrays[ITEMS][i].tolist()
+        own = {role[1]: array for role, array in self.arrays.items() if isinstance(role, tuple)}
+        record |= {name: np.asarray(array[i]).item() for name, array in own.items()}
+        time = times.iso(int(self.arrays[TIME][i])) if TIME in self.arrays else None
+        extras = {"key": key, "time": time, "weight": int(self.weights[i])}
+        return {name: value for name, value in extras.items() if value is not None} | record

@@ -1,0 +1,204 @@
+"""From a chunk of raw rows to a batch of good ones and a list of rejects."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.rows import numbers, ops, times
+from pointsketch.pipelines.rows.batch import ID, ITEMS, KEY, POINTS, POSITION, TIME, Batch
+from pointsketch.pipelines.rows.schema import Schema, as_lists
+from pointsketch.pipelines.sources.base import Chunk, Reject, find
+from pointsketch.sketches.core.arrays import Floats, Ints
+from pointsketch.sketches.core.blocks import MAX_POSITION
+from pointsketch.sketches.core.grid import MAX_COORDINATE
+from pointsketch.sketches.core.limits import MAX_WEIGHT
+from pointsketch.sketches.moments.items import fingerprints
+
+Screen = Callable[[Batch], Mapping[int, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    batch: Batch
+    rejects: list[Reject]
+    tally: Counter[str]
+
+
+def decode(
+    chunk: Chunk,
+    schema: Schema,
+    reading: Reading,
+    screen: Screen | None,
+    file: tuple[int, int] = (0, 1),
+) -> Decoded:
+    """Convert every column that has a role, and set aside the rows that fail or that `screen` names.
+
+    `file` is the source's index and the number of sources, whose row numbers are interleaved so
+    that no two rows of a job share a position.
+    """
+    cells = _Cells(chunk, reading.decimal or chunk.decimal)
+    arrays: dict[Any, Any] = {}
+    weights, tally, key_names = np.ones(len(chunk.rows), np.int64), Counter[str](), ()
+    if schema.op:
+        weights, reasons, tally = ops.parse(cells.column(schema.op))
+        cells.blame(schema.op, reasons)
+    if schema.weight:
+        weights = weights * cells.integers(schema.weight, -MAX_WEIGHT, MAX_WEIGHT)
+    if schema.as_points:
+        arrays[POINTS] = cells.points(schema)
+    if schema.as_items:
+        arrays[ITEMS] = cells.items(schema)
+    for name in schema.own_numbers:
+        arrays["number", name] = cells.numbers(name)
+    for name in schema.own_labels:
+        codes, labels = cells.labels(name)
+        arrays["label", name] = np.array(labels, str)[codes]
+    if schema.key:
+        arrays[KEY], key_names = cells.labels(schema.key)
+    if schema.time:
+        column = cells.column(schema.time)
+        arrays[TIME], reasons = times.parse(
+            column, reading.time_format, reading.time_unit, cells.decimal
+        )
+        cells.blame(schema.time, reasons)
+    if schema.id:  # the two halves of an update may share an id
+        arrays[ID] = cells.fingerprints(schema.id) ^ (weights >> 63)
+    if schema.position:
+        arrays[POSITION] = cells.integers(schema.position, 0, MAX_POSITION)
+    else:
+        arrays[POSITION] = (chunk.rows - chunk.header_rows - 1) * file[1] + file[0]
+
+    batch, reasons = Batch(chunk.source, chunk.rows, weights, arrays, key_names), cells.reasons
+    kept = np.delete(np.arange(len(batch)), list(reasons))
+    good = batch[kept] if reasons else batch
+    if screen and len(good) and (refused := screen(good)):
+        reasons |= {int(kept[i]): reason for i, reason in refused.items()}
+        good = good[np.delete(np.arange(len(good)), list(refused))]
+    records = chunk.table.take(list(reasons)).to_pylist() if reasons else []
+    rejects = [
+        Reject(chunk.source, int(chunk.rows[i]), reason, record)
+        for (i, reason), record in zip(reasons.items(), records, strict=True)
+    ]
+    tally.update(
+        read=len(batch) + len(chunk.rejects),
+        deleted=int((good.weights < 0).sum()),
+        rejected=len(rejects) + len(chunk.rejects),
+        guessed_encoding=chunk.guessed_encoding,
+    )
+    return Decoded(
+        good, sorted(chunk.rejects + rejects, key=lambda reject: reject.row or 0), +tally
+    )
+
+
+class _Cells:
+    """Converts a chunk's columns, and keeps the first thing found wrong with each row."""
+
+    def __init__(self, chunk: Chunk, decimal: str | None) -> None:
+        self._table, self._count, self.decimal = chunk.table, len(chunk.rows), decimal
+        self._names = chunk.table.column_names
+        self._places = {name: j for j, name in enumerate(self._names)}
+        self.reasons: dict[int, str] = {}
+
+    def column(self, name: str) -> Any:
+        place = self._places.get(name if name in self._places else find(name, self._names))
+        return pa.nulls(self._count) if place is None else self._table.column(place)
+
+    def blame(self, name: str, reasons: Mapping[int, str]) -> None:
+        for row, reason in reasons.items():
+            self.reasons.setdefault(row, f"column {name!r}: {reason}")
+
+    def numbers(self, name: str) -> Floats:
+        column = self.column(name)
+        values = numbers.parse(column, self.decimal)
+        self.blame(
+            name,
+            {row: numbers.explain(column[row].as_py(), self.decimal) for row in _unusable(values)},
+        )
+        return values
+
+    def integers(self, name: str, least: int, most: int) -> Ints:
+        values = self.numbers(name)
+        good = (values >= least) & (values <= most) & (values == np.floor(values))
+        wanted = f"a whole number from {least:,} to {most:,}"
+        self.blame(
+            name,
+            {row: f"{values[row]:g} is not {wanted}" for row in np.flatnonzero(~good).tolist()},
+        )
+        return np.where(good, values, 0).astype(np.int64)
+
+    def points(self, schema: Schema) -> Floats:
+        """The coordinates, laid out by column as the grid's kernel prefers."""
+        points, at = np.empty((self._count, len(schema.coordinates)), order="F"), 0
+        for name in schema.columns:
+            length = schema.lengths.get(name)
+            points[:, at : at + (length or 1)] = (
+                self._arrays(name, length) if length else self.numbers(name)[:, None]
+            )
+            at += length or 1
+        return points
+
+    def items(self, schema: Schema) -> Ints:
+        columns = []
+        for name in schema.columns:
+            if length := schema.lengths.get(name):
+                columns += map(fingerprints, np.nan_to_num(self._arrays(name, length)).T)
+            else:
+                columns.append(self.fingerprints(name))
+        return np.array(columns).T
+
+    def labels(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        coded = numbers.as_text(self.column(name)).dictionary_encode()
+        codes = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        self.blame(name, dict.fromkeys(np.flatnonzero(codes < 0).tolist(), "the value is missing"))
+        return codes, tuple(coded.dictionary.to_pylist()) or ("",)
+
+    def fingerprints(self, name: str) -> Ints:
+        """Text that spells a number plainly is that number, so that all formats agree."""
+        column = numbers.plain_array(self.column(name))
+        if pa.types.is_integer(column.type) and not column.null_count:
+            return fingerprints(column.to_numpy())
+        if pa.types.is_floating(column.type):
+            return fingerprints(np.nan_to_num(self.numbers(name)))
+        text = numbers.as_text(column)
+        missing = np.flatnonzero(text.is_null().to_numpy(zero_copy_only=False))
+        self.blame(name, dict.fromkeys(missing.tolist(), "the value is missing"))
+        text = text.fill_null("")
+        found = fingerprints(text)
+        rows = _matching(text, "^-?(0|[1-9][0-9]{0,18})$")
+        exact = text.take(rows).cast(pa.decimal128(20))
+        fits = pc.less(pc.abs(exact), pa.scalar(2**63 - 1).cast(pa.decimal128(20))).to_numpy(
+            zero_copy_only=False
+        )
+        found[rows[fits]] = exact.filter(fits).cast(pa.int64()).to_numpy()
+        rows = _matching(text, "^-?(0|[1-9][0-9]*)([.,][0-9]+|([.,][0-9]+)?[eE][+-][0-9]+)$")
+        values = numbers.parse(text.take(rows), self.decimal)
+        found[rows[~np.isnan(values)]] = fingerprints(values[~np.isnan(values)])
+        return found
+
+    def _arrays(self, name: str, length: int) -> Floats:
+        column, values = self.column(name), np.full((self._count, length), np.nan)
+        lists = as_lists(column)
+        fits = np.zeros(self._count, bool)
+        if lists is not None:
+            fits = pc.list_value_length(lists).fill_null(-1).to_numpy() == length
+            values[fits] = numbers.parse(lists.filter(fits).flatten(), None).reshape(-1, length)
+        for row in _unusable(np.abs(values).max(axis=1, initial=0)):
+            reason = f"expected an array of {length} numbers, not {column[row].as_py()!r:.80}"
+            self.blame(name, {row: reason})
+        return values
+
+
+def _unusable(values: Floats) -> list[int]:
+    if not len(values) or -MAX_COORDINATE <= values.min() <= values.max() <= MAX_COORDINATE:
+        return []
+    return list(np.flatnonzero(~(np.abs(values) <= MAX_COORDINATE)).tolist())
+
+
+def _matching(text: pa.Array, pattern: str) -> Ints:
+    return np.flatnonzero(pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False))

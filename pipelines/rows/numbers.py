@@ -1,0 +1,128 @@
+"""Columns as numbers, however people wrote them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pointsketch.sketches.core.arrays import Floats
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"}
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)")
+
+
+def _plain(mark: str) -> str:
+    return rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+def _grouped(mark: str, separator: str) -> str:
+    gap = f"[{separator} '’\u00a0\u202f]"
+    return rf"[+-]?[1-9][0-9]{{0,2}}(?:(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}|(?:{gap}[0-9]{{3}})+)(?:[{mark}][0-9]*)?"
+
+
+_SPELLINGS = {
+    mark: re.compile(f"{_plain(mark)}|{_grouped(mark, separator)}")
+    for mark, separator in (".,", ",.")
+}
+
+
+def as_text(column: Any) -> pa.Array:
+    """A column as trimmed text, with null for a missing or blank value."""
+    column = plain_array(column)
+    try:
+        text = column.cast(pa.string())
+    except pa.ArrowException:
+        text = pa.array(
+            [None if value is None else str(value) for value in column.to_pylist()], pa.string()
+        )
+    text = pc.utf8_trim_whitespace(text)
+    if pc.any(pc.starts_with(text, '"')).as_py():  # a space before a quote hides it from the parser
+        text = pc.replace_substring_regex(text, '^"(.*)"$', r"\1")
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def plain_array(column: Any) -> pa.Array:
+    """One array, of the values themselves."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return bool(
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    )
+
+
+def parse(column: Any, decimal: str | None) -> Floats:
+    """The column as doubles, with NaN wherever `explain` has a complaint."""
+    column = plain_array(column)
+    if is_numeric(column.type) and not pa.types.is_decimal(column.type):
+        return np.asarray(column.to_numpy(zero_copy_only=False), np.float64)
+    text, mark = as_text(column), "," if decimal == "," else "."
+    easy = pc.match_substring_regex(
+        text, "^[+-]?[0-9]+$" if decimal == "?" else f"^{_plain(mark)}$"
+    )
+    points = pc.replace_substring(pc.if_else(easy, text, None), ",", ".")
+    values: Floats = points.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    hard = np.flatnonzero(~easy.fill_null(True).to_numpy(zero_copy_only=False))
+    for row, spelling in zip(hard, text.take(hard).to_pylist(), strict=True):
+        found = readings(spelling, decimal)
+        values[row] = found.pop() if len(found) == 1 else math.nan
+    return values
+
+
+def explain(value: Any, decimal: str | None) -> str:
+    """Why a value is not a usable number."""
+    text = "" if value is None else str(value).strip()
+    if is_missing(text) and not isinstance(value, float):
+        return f"{text!r} is a missing value" if text else "the value is missing"
+    if isinstance(value, bytes) or _BASE64.fullmatch(text):
+        return f"{value!r} looks like an encoded decimal; set decimal.handling.mode to double or string"
+    if len(found := readings(text, decimal)) > 1:
+        return f"{text!r} could be {min(found):g} or {max(found):g}; give --decimal"
+    if not found and is_number(text):
+        return f"{text!r} does not use the decimal mark {decimal!r} like the rest; see --decimal"
+    return f"{value!r:.80} is not a {'number within ±1e100' if found or isinstance(value, float) else 'number'}"
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def is_number(text: str) -> bool:
+    return bool(readings(text, "?"))
+
+
+def mostly_numbers(cells: Sequence[str | None]) -> bool:
+    """Whether a column of text is meant to hold numbers, even if some of it is bad."""
+    present = [cell for cell in cells if cell is not None and not is_missing(cell)]
+    numeric = sum(is_number(cell) or bool(_BASE64.fullmatch(cell)) for cell in present)
+    return bool(present) and 2 * numeric >= len(present)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark used by most of the cells that can be read in just one way."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+        votes.update(marks if len(marks) == 1 else ())
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def readings(text: str, decimal: str | None) -> set[float]:
+    """Every number that `text` could mean. With no known mark, a lone point is a decimal point."""
+    text = text.replace("−", "-")
+    marks = (
+        decimal if decimal in (".", ",") else "." if decimal is None and "," not in text else ".,"
+    )
+    return {
+        float(re.sub(f"[^0-9eE{mark}+-]", "", text).replace(",", "."))
+        for mark in marks
+        if _SPELLINGS[mark].fullmatch(text)
+    }

@@ -1,0 +1,124 @@
+"""Columns as event times, in microseconds since 1970 in UTC."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pointsketch.pipelines.rows import numbers
+from pointsketch.sketches.core.arrays import Floats, Ints
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_EARLIEST, _LATEST = (
+    (datetime(year, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND for year in (200, 9800)
+)
+_UNITS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_BAD = np.iinfo(np.int64).min
+_DAY_AND_MONTH = re.compile(r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2,4}\b")
+_YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d{1,2})[/.-](\d{1,2})(?:[T ]+(\d{1,2})(?=:))?")
+
+
+def iso(micros: int) -> str:
+    """
+    >>> iso(86_400_500_000)
+    '1970-01-02T00:00:00.500Z'
+    """
+    moment = _EPOCH + micros * _MICROSECOND
+    detail = "microseconds" if micros % 1000 else "milliseconds" if micros % 10**6 else "seconds"
+    return moment.isoformat(timespec=detail).replace("+00:00", "Z")
+
+
+def parse(
+    column: Any, pattern: str | None, unit: str | None, decimal: str | None
+) -> tuple[Ints, dict[int, str]]:
+    """The times, and the reason for each that cannot be read. A time with no zone is in UTC."""
+    column = numbers.plain_array(column)
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        times = column.to_numpy(zero_copy_only=False).astype("M8[us]").view(np.int64)
+    elif numbers.is_numeric(column.type) and not pattern:
+        times = _from_numbers(numbers.parse(column, decimal), unit)
+    else:
+        times = _from_text(numbers.as_text(column), pattern, unit, decimal)
+    bad = np.flatnonzero((times < _EARLIEST) | (times > _LATEST))
+    return times, {
+        int(row): _explain(numbers.as_text(column[row : row + 1])[0].as_py(), pattern)
+        for row in bad
+    }
+
+
+def from_iso(text: str) -> int | None:
+    text = text.strip().upper().removesuffix("UTC").removesuffix("GMT").strip()
+    if found := _YEAR_FIRST.match(text):
+        hour = "" if found[4] is None else f"T{found[4]:0>2}"
+        text = f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}{hour}" + text[found.end() :].replace(
+            " ", ""
+        )
+    try:
+        return _micros(datetime.fromisoformat(text))
+    except ValueError:
+        return None
+
+
+def is_time(text: str) -> bool:
+    return from_iso(text) is not None or bool(_DAY_AND_MONTH.match(text))
+
+
+def _from_numbers(values: Floats, unit: str | None) -> Ints:
+    """With no unit, take the one that gives a year before 2286. What that leaves open is bad."""
+    size = np.abs(values)
+    factors = np.select(
+        [size < 1e10, size < 1e11, size < 1e13, size < 1e14, size < 1e16, size < 1e17],
+        [1e6, np.nan, 1e3, np.nan, 1.0, np.nan],
+        1e-3,
+    )
+    looks_like_a_date = (values >= 19000101) & (values <= 21001231)
+    micros = np.rint(
+        values * (_UNITS[unit] if unit else np.where(looks_like_a_date, np.nan, factors))
+    )
+    return np.where(np.abs(micros) < 2.0**62, micros, _BAD).astype(np.int64)
+
+
+def _from_text(text: pa.Array, pattern: str | None, unit: str | None, decimal: str | None) -> Ints:
+    for zone in () if pattern or text.null_count else ("UTC", None):
+        try:
+            return np.asarray(text.cast(pa.timestamp("us", zone)).cast(pa.int64()))
+        except pa.ArrowInvalid:
+            continue
+    coded = text.dictionary_encode(null_encoding="encode")
+    spellings = coded.dictionary
+    times = np.full(len(spellings), _BAD)
+    numeric = np.zeros(len(spellings), bool)
+    if not pattern:
+        values = numbers.parse(spellings, decimal)
+        times, numeric = _from_numbers(values, unit), ~np.isnan(values)
+    for at in np.flatnonzero(~numeric):
+        if spelling := spellings[at].as_py():
+            micros = _by_pattern(spelling, pattern) if pattern else from_iso(spelling)
+            times[at] = _BAD if micros is None else micros
+    return np.asarray(times[coded.indices.to_numpy()])
+
+
+def _by_pattern(text: str, pattern: str) -> int | None:
+    try:
+        return _micros(datetime.strptime(text, pattern))
+    except (ValueError, re.error):
+        return None
+
+
+def _micros(moment: datetime) -> int:
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+
+
+def _explain(text: str | None, pattern: str | None) -> str:
+    if text is None:
+        return "the time is missing"
+    if pattern:
+        return f"{text!r:.80} does not match --time-format {pattern}"
+    if numbers.is_number(text):
+        return f"the unit of the time {text} is unclear or wrong; give --time-unit, or --time-format for a date"
+    if _DAY_AND_MONTH.match(text):
+        return f"{text!r:.80} is ambiguous: day or month may come first; give --time-format, such as %d/%m/%Y"
+    return f"{text!r:.80} is not a time; write ISO 8601 or epoch seconds, or give --time-format"

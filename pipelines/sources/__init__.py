@@ -1,0 +1,1 @@
+"""Files and messages as Arrow tables."""

@@ -1,0 +1,59 @@
+"""Rows that arrive as Python values, from JSON or Avro, as a chunk."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pointsketch.pipelines.sources.base import Chunk, Reject, numbered
+
+
+def chunk_of(source: str, records: Iterable[tuple[int, Any]], rejects: list[Reject]) -> Chunk:
+    """A chunk from numbered records. One that is a list of values gets columns x0, x1 and so on."""
+    rows, objects = [], []
+    for row, record in records:
+        if isinstance(record, list):
+            record = dict(zip(numbered(len(record)), record, strict=True))
+        if isinstance(record, dict) and record:
+            rows.append(row)
+            objects.append(record)
+        else:
+            rejects.append(
+                Reject(source, row, "expected an object with a value for each column", record)
+            )
+    return Chunk(source, table_of(objects), np.array(rows, np.int64), rejects)
+
+
+def table_of(objects: Sequence[dict[str, Any]], names: Iterable[str] | None = None) -> pa.Table:
+    """A column whose values are of different types becomes text, and is judged value by value."""
+    names = names or dict.fromkeys(name for record in objects for name in record)
+    columns = [_column([record.get(name) for record in objects]) for name in names]
+    return flattened(pa.table(columns, [_text(name) for name in names]))
+
+
+def flattened(table: pa.Table) -> pa.Table:
+    """The fields of nested objects as columns, named with dots."""
+    while any(pa.types.is_struct(kind) and kind.num_fields for kind in table.schema.types):
+        table = table.flatten()
+    return table
+
+
+def _column(values: list[Any]) -> pa.Array:
+    try:
+        column = pa.array(values)
+        # Arrow would take true for 1.0 among floats.
+        if not (pa.types.is_floating(column.type) and bool in set(map(type, values))):
+            return column
+    except (pa.ArrowException, OverflowError, UnicodeError, RecursionError, TypeError):
+        pass
+    if all(isinstance(value, dict | None) for value in values) and any(values):
+        table = table_of([value or {} for value in values])
+        return table.to_struct_array().combine_chunks()
+    return pa.array([None if value is None else _text(value) for value in values], pa.string())
+
+
+def _text(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, default=str)
+    return text.encode(errors="backslashreplace").decode()
