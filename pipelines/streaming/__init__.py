@@ -1,0 +1,1 @@
+"""Pipelines over Pub/Sub."""

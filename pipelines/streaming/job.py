@@ -1,0 +1,182 @@
+"""Running a job on Pub/Sub: its sources, its sinks, and how a local one stops."""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import apache_beam as beam
+import fastavro
+from apache_beam.transforms.window import TimestampedValue
+
+from pointsketch.pipelines import files, monitor
+from pointsketch.pipelines.config.job import PUBSUB, Job
+from pointsketch.pipelines.config.units import SECOND
+from pointsketch.pipelines.output import delivery, table, writers
+from pointsketch.pipelines.output.records import Record, heading, row_counts
+from pointsketch.pipelines.plan import make_plan
+from pointsketch.pipelines.runners import Runner
+from pointsketch.pipelines.sources.base import Reject
+from pointsketch.pipelines.streaming import client
+from pointsketch.pipelines.streaming.follow import follow
+from pointsketch.pipelines.streaming.messages import Message
+from pointsketch.sketches import InputError
+
+_MOST_LISTED = 20
+_LONGEST_LETTER = client.MAX_MESSAGE_BYTES - 100_000
+_appending = threading.Lock()
+
+
+def run(job: Job, as_json: bool) -> None:
+    """Run until the job is stopped. On a remote runner it goes on after this process ends."""
+    runner = Runner.choose(job.beam, streaming=True)
+    plan = make_plan(job, (), _no_survey)
+    _check_sinks(job, runner)
+    for address in job.inputs:
+        client.require(address)
+    pipeline = runner.pipeline()
+    sources = [pipeline | f"Read {address}" >> _source(address) for address in job.inputs]
+    records, rejects = follow(sources | beam.Flatten() | beam.Map(_arrive), plan, _avro_schema(job))
+    records = records | "Count" >> beam.Map(
+        lambda record: record | {"rows": row_counts(monitor.tally())}
+    )
+    if job.output:
+        _sink(records, "Output", job.output, writers.to_json)
+    if as_json or not job.output:
+        records | "Show" >> beam.Map(
+            lambda record: monitor.show(writers.to_json(record) if as_json else table.line(record))
+        )
+    if job.dead_letter:
+        _sink(rejects, "DeadLetters", job.dead_letter, _letter)
+    else:
+        rejects | "Tell" >> beam.Map(lambda reject: monitor.tell(f"left out {reject}"))
+    if runner.local:
+        _supervise(pipeline, job)
+    else:
+        pipeline.run().wait_until_finish()
+
+
+def _no_survey(_: Any) -> NoReturn:
+    raise InputError("a stream cannot be read twice")
+
+
+def _check_sinks(job: Job, runner: Runner) -> None:
+    if not runner.local and (not job.output or not job.dead_letter or job.until_idle):
+        raise InputError(
+            "off the local runner, a stream needs topics as --output and --dead-letter, and takes no --until-idle"
+        )
+    for path in filter(None, (job.output, job.dead_letter)):
+        if path.startswith(PUBSUB):
+            client.resource(path, "topics")
+            client.require(path)
+        elif not (runner.local and files.is_local(path)) or path.endswith(
+            (".avro", ".parquet", ".csv")
+        ):
+            raise InputError(
+                f"{path}: a stream writes to a topic or, on the local runner, appends to a local JSON Lines file"
+            )
+        else:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            _append(path, "")
+
+
+def _avro_schema(job: Job) -> Any:
+    try:
+        return job.avro_schema and fastavro.parse_schema(json.loads(files.read(job.avro_schema)))
+    except (ValueError, KeyError, TypeError, fastavro.schema.SchemaParseException) as error:
+        raise InputError(f"{job.avro_schema} is not an Avro schema: {error}") from None
+
+
+def _source(address: str) -> beam.PTransform:
+    name = client.resource(address, "subscriptions", "topics")
+    kind = "topic" if "/topics/" in name else "subscription"
+    return beam.io.ReadFromPubSub(**{kind: name}, with_attributes=True)
+
+
+def _arrive(received: Any, published: Any = beam.DoFn.TimestampParam) -> Any:
+    """Stamp a message with its arrival, so that a backlog is not behind the local watermark."""
+    message = Message(
+        received.data or b"",
+        dict(received.attributes or {}),
+        received.message_id or os.urandom(8).hex(),
+        published.micros,
+    )
+    return TimestampedValue(message, max(published, time.time()))
+
+
+def _sink(elements: beam.PCollection, label: str, path: str, to_text: Callable[[Any], str]) -> None:
+    lines = elements | f"{label}/Encode" >> beam.Map(lambda element: to_text(element).encode())
+    if path.startswith(PUBSUB):
+        lines | f"{label}/Publish" >> beam.io.WriteToPubSub(client.resource(path, "topics"))
+    else:
+        lines | f"{label}/Append" >> beam.Map(lambda line: _append(path, line.decode() + "\n"))
+
+
+def _letter(reject: Reject) -> str:
+    """A dead letter, without its record if the two together would be too large to publish."""
+    text = reject.to_json()
+    return (
+        text
+        if len(text) <= _LONGEST_LETTER
+        else Reject(reject.source, reject.row, reject.reason, None).to_json()
+    )
+
+
+def _append(path: str, text: str) -> None:
+    with _appending, open(path, "a", encoding="utf-8") as file:
+        file.write(text)
+
+
+def _supervise(pipeline: beam.Pipeline, job: Job) -> None:
+    """Wait for a failure, for Ctrl-C or for idleness; then say what was still open."""
+    with monitor.watch("listening") as activity:
+        result, failures = pipeline.run(), list[BaseException]()
+
+        def wait() -> None:
+            try:
+                result.wait_until_finish()
+            except Exception as error:
+                failures.append(error)
+
+        waiter = threading.Thread(target=wait, daemon=True)
+        try:
+            waiter.start()
+            monitor.tell(f"listening to {', '.join(job.inputs)}; Ctrl-C stops")
+            while waiter.is_alive() and not _idle(job, activity):
+                time.sleep(0.1)
+        except KeyboardInterrupt:
+            monitor.tell("stopping")
+        finally:
+            result.cancel()
+        _say_what_was_open(job, activity)
+    if failures:
+        raise failures[0]
+
+
+def _idle(job: Job, activity: monitor.Activity) -> bool:
+    """Whether nothing has happened for long enough, and every row is in some result."""
+    quiet = (time.monotonic() - activity.last_arrival) * SECOND
+    unreported = any(any(windows.values()) for windows in list(activity.open_windows.values()))
+    return bool(job.until_idle and quiet > job.until_idle and not unreported)
+
+
+def _say_what_was_open(job: Job, activity: monitor.Activity) -> None:
+    for warning in delivery.warnings(activity.tally, job.dead_letter):
+        monitor.tell(warning)
+    still_open: list[tuple[Record, int]] = [
+        (heading("", (key, *window)), rows)
+        for key, windows in activity.open_windows.items()
+        for window, rows in sorted(windows.items())
+    ]
+    monitor.tell(
+        f"stopped after {activity.tally['read']:,} rows, with {len(still_open):,} windows still open"
+    )
+    for record, rows in sorted(still_open, key=lambda item: not item[1])[:_MOST_LISTED]:
+        state = (
+            f"{rows:,} rows were acknowledged but are in no result"
+            if rows
+            else "reported, but not final"
+        )
+        monitor.tell(f"open: {table.label(record)}: {state}")
