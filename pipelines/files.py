@@ -2,6 +2,7 @@
 
 import glob
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -95,7 +96,9 @@ def check_writable(path: str, folder_allowed: bool) -> None:
 
 
 def delete_folder(path: str) -> None:
-    if inside(path) or os.path.isdir(path):
+    if is_local(path):
+        shutil.rmtree(path, ignore_errors=True)
+    elif inside(path):
         _beam().delete([join(path, "")])
 
 

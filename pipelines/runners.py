@@ -9,7 +9,7 @@ from typing import Any, Self
 import apache_beam as beam
 from apache_beam.options import pipeline_options
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
 
 from pointsketch.sketches import InputError
 
@@ -64,6 +64,9 @@ class Runner:
         options = pipeline_options.PipelineOptions.from_dictionary(dict(self.options))
         # Local failures reach the launcher as exceptions, which Beam would also log in full.
         logging.getLogger().setLevel(logging.CRITICAL if self.local else logging.ERROR)
+        # Under multi_threading, a timer flushes the output buffer once a second without regard for
+        # a half-written element, which corrupts the data. Batch jobs have no use for that timer.
+        worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = 0
         engine = BundleBasedDirectRunner if self.options["streaming"] else FnApiRunner
         try:
             return beam.Pipeline(engine() if self.local else None, options)

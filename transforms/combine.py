@@ -54,7 +54,7 @@ class SketchFn(beam.CombineFn):
         return SketchCoder()
 
     def default_type_hints(self) -> Any:
-        hints = super().default_type_hints()
+        hints = beam.typehints.decorators.IOTypeHints.empty()
         return hints.with_input_types(Any).with_output_types(self._output_type)
 
     def display_data(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 import apache_beam as beam
+from apache_beam.metrics import Metrics
 from apache_beam.transforms import trigger
 from apache_beam.utils.windowed_value import WindowedValue
 
@@ -94,13 +95,21 @@ class SketchPerKey(beam.PTransform):
         self._like, self._side_input, self._fanout, self._also = like, side_input, fanout, also
 
     def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        # Sketches are shuffled as bytes. Under multi_threading, Beam may flush its buffer while a
+        # slow coder is half way through an element, so the encoding is done beforehand.
         parts = pairs | "Bundles" >> beam.ParDo(_SketchBundle(self._like), self._side_input)
         if self._also is not None:
             parts = (parts, self._also) | beam.Flatten()
+        parts = parts | "Pack" >> beam.Map(_pack)
         if self._fanout > 1:
-            scattered = parts | "Scatter" >> beam.Map(_scatter, self._fanout)
-            merged = scattered | "GroupParts" >> beam.GroupByKey() | "AddParts" >> beam.Map(_add_up)
-            parts = merged | "Gather" >> beam.Map(_gather)
+            parts = (
+                parts
+                | "Scatter" >> beam.Map(_scatter, self._fanout)
+                | "GroupParts" >> beam.GroupByKey()
+                | "AddParts" >> beam.Map(_add_up)
+                | "PackParts" >> beam.Map(_pack)
+                | "Gather" >> beam.Map(_gather)
+            )
         return parts | "Group" >> beam.GroupByKey() | "Add" >> beam.Map(_add_up)
 
 
@@ -115,22 +124,29 @@ def _extract(pair: tuple[Any, Any], fn: Any) -> tuple[Any, Any]:
     return pair[0], fn.extract_output(pair[1])
 
 
-@beam.typehints.with_input_types(tuple[K, Iterable[Sketch]])
+@beam.typehints.with_input_types(tuple[K, Sketch])
+@beam.typehints.with_output_types(tuple[K, bytes])
+def _pack(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    data = pair[1].to_bytes(canonical=False)
+    Metrics.counter("pointsketch", "sketches_shuffled").inc()
+    Metrics.counter("pointsketch", "bytes_shuffled").inc(len(data))
+    return pair[0], data
+
+
+@beam.typehints.with_input_types(tuple[K, Iterable[bytes]])
 @beam.typehints.with_output_types(tuple[K, Sketch])
 def _add_up(pair: tuple[Any, Any]) -> tuple[Any, Any]:
-    sketches = iter(pair[1])
-    first = next(sketches)
-    return pair[0], functools.reduce(operator.iadd, sketches, first + first.empty())
+    return pair[0], functools.reduce(operator.iadd, map(Sketch.from_bytes, pair[1]))
 
 
-@beam.typehints.with_input_types(tuple[K, Sketch], int)
-@beam.typehints.with_output_types(tuple[tuple[K, int], Sketch])
+@beam.typehints.with_input_types(tuple[K, bytes], int)
+@beam.typehints.with_output_types(tuple[tuple[K, int], bytes])
 def _scatter(pair: tuple[Any, Any], fanout: int) -> tuple[Any, Any]:
     return (pair[0], random.randrange(fanout)), pair[1]
 
 
-@beam.typehints.with_input_types(tuple[tuple[K, int], Sketch])
-@beam.typehints.with_output_types(tuple[K, Sketch])
+@beam.typehints.with_input_types(tuple[tuple[K, int], bytes])
+@beam.typehints.with_output_types(tuple[K, bytes])
 def _gather(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair[0][0], pair[1]
 
@@ -143,7 +159,6 @@ class _SketchBundle(beam.DoFn):
     def __init__(self, like: Callable[..., Sketch[Any]]) -> None:
         super().__init__()
         self._like, self._limit = like, BUNDLE_BYTES
-        self._emitted = beam.metrics.Metrics.counter("pointsketch", "sketches_shuffled")
 
     def start_bundle(self) -> None:
         self._open: OrderedDict[tuple[bytes, Any], tuple[Any, Sketch[Any], int]] = OrderedDict()
@@ -169,5 +184,4 @@ class _SketchBundle(beam.DoFn):
     def _close_oldest(self) -> WindowedValue:
         (_, window), (key, sketch, size) = self._open.popitem(last=False)
         self._bytes -= size
-        self._emitted.inc()
         return WindowedValue((key, sketch), window.max_timestamp(), [window])

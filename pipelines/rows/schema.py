@@ -145,8 +145,10 @@ def _holds_numbers(column: Any) -> bool:
 
 
 def _usual_length(column: Any) -> int | None:
-    lists = as_lists(column[:_SAMPLE_ROWS])
-    modes = [] if lists is None else pc.mode(pc.list_value_length(lists)).to_pylist()
+    lists = as_lists(column.drop_null()[:_SAMPLE_ROWS])
+    if lists is None or 2 * lists.null_count > len(lists):
+        return None
+    modes = pc.mode(pc.list_value_length(lists)).to_pylist()
     return int(modes[0]["mode"]) or None if modes else None
 
 

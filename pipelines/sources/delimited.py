@@ -118,7 +118,7 @@ class Delimited(Source):
                 column_names=list(map(str, range(len(dialect.names)))),
             ),
             pyarrow.csv.ParseOptions(
-                dialect.delimiter,
+                delimiter=dialect.delimiter,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=on_ragged_row,

@@ -19,6 +19,8 @@ _ROUGH, _FINE = 1e-3, 2e-5
 
 _MOST_STEPS = 200
 _MOST_BREATHS = 12
+_MOST_STARTS, _START_WORK = 10, 1_000_000
+"""A small problem is seeded several times, since that is cheap."""
 
 
 def solve(points: Floats, weights: Floats, k: int, power: int) -> Floats:
@@ -26,7 +28,9 @@ def solve(points: Floats, weights: Floats, k: int, power: int) -> Floats:
     if len(points) <= k:
         return points
     search = Search(points, weights, power)
-    best, least = search.refine(search.grow(points[:0], k), _ROUGH)
+    starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
+    seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
+    best, least = min(seeded, key=lambda found: found[1])
     depth = min(math.ceil(math.sqrt(k)) + 1, len(points) - k)
     for _ in range(_MOST_BREATHS):
         more, _ = search.refine(search.grow(best, depth), _ROUGH)

@@ -40,7 +40,9 @@ def column_names(points: Any) -> tuple[str, ...] | None:
     """The names of the columns of a frame, table or named tuple; None for a bare array."""
     if hasattr(points, "column_names"):
         return tuple(points.column_names)
-    names = tuple(getattr(points, "columns", getattr(points, "_fields", ())))
+    names = tuple(
+        points._asdict() if hasattr(points, "_asdict") else getattr(points, "columns", ())
+    )
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
@@ -97,6 +99,6 @@ def _numeric_columns(points: Any, wanted: Sequence[str] | None) -> Any:
         return points
     if missing := [name for name in wanted or () if name not in present]:
         raise InputError(f"no column {missing[0]!r} among {', '.join(present)}")
-    if isinstance(points, tuple):
+    if hasattr(points, "_asdict"):
         return [getattr(points, name) for name in wanted or present]
     return np.array([np.asarray(points[name]) for name in wanted or present], np.float64).T

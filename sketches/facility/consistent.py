@@ -2,7 +2,8 @@
 
 Space is cut into cubes. A point within j·ε of a face that fixes j coordinates, for the largest
 such j, belongs to that face's bucket; any other point belongs to its cube's. Buckets of one j are
-more than ε apart, so a set of diameter ε meets at most d + 1 buckets.
+more than ε apart, so a set of diameter ε meets at most d + 1 buckets. No bucket is wider than a
+cube along any axis, so the paper's ℓ is √d times the side, and its Γ is 16·d^1.5.
 
 A bucket is named by a 64-bit hash of its face: coordinate 2q + 1 stands for the inside of cube q,
 and 2q for the wall between cubes q − 1 and q.
@@ -55,11 +56,6 @@ class ConsistentHash:
 def margin(dimension: int) -> int:
     """The paper's ε, in the hash's units."""
     return SIDE // (_ROOMINESS * dimension)
-
-
-def diameter(dimension: int) -> float:
-    """The paper's ℓ, in the hash's units: no bucket is wider."""
-    return SIDE * math.sqrt(dimension)
 
 
 def buckets(points: Ints, seed: int, radius: int = 0) -> tuple[Ints, Ints, Ints]:

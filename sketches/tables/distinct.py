@@ -70,7 +70,11 @@ class KeySampler:
         records = np.zeros((len(keys), self.shape[1]), np.int64)
         records[:, :_KEY_WORDS] = block.weighted[:, :_KEY_WORDS]
         records[:, _KEY_WORDS : _KEY_WORDS + self.fields] = data
-        scatter(table, _addresses(block.checksums, seed, self.columns, self.strata), records)
+        scatter(
+            table,
+            _addresses(block.checksums, salts(seed, "keys", 1)[0], self.columns, self.strata),
+            records,
+        )
 
     def sample(self, table: Ints, seed: int) -> KeySample:
         found, rows = _layout(seed).singletons(table)
@@ -88,7 +92,7 @@ def member_data(members: Ints, weights: Ints, seed: int) -> Ints:
     They hold a small sampler of the same kind over the `members` that were added with each key.
     """
     block = _layout(seed).pack(_key_rows(members, weights))
-    strata = _addresses(block.checksums, seed, 1, _MEMBER_STRATA)[0]
+    strata = _addresses(block.checksums, salts(seed, "members", 1)[0], 1, _MEMBER_STRATA)[0]
     data = np.zeros((len(members), _MEMBER_STRATA, _KEY_WORDS), np.int64)
     data[np.arange(len(members)), strata] = block.weighted[:, :_KEY_WORDS]
     return data.reshape(len(members), MEMBER_FIELDS)
@@ -115,12 +119,8 @@ def _keys(rows: Rows) -> Ints:
     return rows.columns[0] | rows.columns[1].astype(np.int64) << 30
 
 
-def _addresses(checksums: Ints, seed: int, columns: int, strata: int) -> Ints:
-    return _place(checksums, salts(seed, "distinct", 1)[0], columns, strata)
-
-
 @kernel
-def _place(checksums: Ints, salt: int, columns: int, strata: int) -> Ints:
+def _addresses(checksums: Ints, salt: int, columns: int, strata: int) -> Ints:
     addresses = np.empty((1, len(checksums)), np.int64)
     for i in range(len(checksums)):
         hashed = mix(checksums[i] ^ salt)

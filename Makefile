@@ -1,0 +1,72 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The Flink job server must be of the SDK's own version, and Maven lags PyPI.
+CLUSTER_BEAM := 2.77.0
+
+.PHONY: demo demo-pubsub test lint test-pubsub test-cluster bench clean
+
+demo: .venv/.base
+	@echo "Flights from New York are inserted at take-off and deleted at landing."
+	@echo "Here are three typical flights among those in the air at each midnight (UTC), in minutes."
+	@echo
+	@$(BIN)/pointsketch run configs/demo.toml
+
+demo-pubsub: .venv/.pubsub build/pstest
+	@$(BIN)/python -m tests.services.demo
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --doctest-modules --ignore tests/services tests \
+		--pyargs pointsketch.sketches pointsketch.pipelines
+
+# mypy does not follow the mapping of the three folders into one package, so links stand for it.
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed/pointsketch
+	for folder in sketches transforms pipelines; do \
+		ln -sfn ../../../$$folder build/typed/pointsketch/$$folder; done
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p pointsketch
+
+test-pubsub: .venv/.test .venv/.pubsub build/pstest
+	$(BIN)/pytest -q tests/services/test_pubsub.py
+
+test-cluster: build/cluster/.env build/flink build/prism
+	build/cluster/bin/pip install -q --no-deps --force-reinstall .
+	build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py
+
+bench: .venv/.test .venv/.pubsub .venv/.plot build/peers/.env build/pstest
+	$(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv build dist *.egg-info
+	find . -name __pycache__ -prune -exec rm -rf {} +
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.test .venv/.pubsub .venv/.plot: .venv/.%: .venv/.base
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@
+
+build/pstest: tests/services/pubsub/main.go tests/services/pubsub/go.mod
+	cd tests/services/pubsub && go build -o $(CURDIR)/$@ .
+
+build/prism:
+	GOBIN=$(CURDIR)/build go install github.com/apache/beam/sdks/v2/go/cmd/prism@v$(CLUSTER_BEAM)
+
+build/flink: tests/services/flink/pom.xml
+	rm -rf $@
+	mvn -q -B -f $< -Dbeam.version=$(CLUSTER_BEAM) -DoutputDirectory=$(CURDIR)/$@ \
+		dependency:copy-dependencies
+
+build/cluster/.env: pyproject.toml
+	$(PYTHON) -m venv build/cluster
+	build/cluster/bin/pip install -q . apache-beam==$(CLUSTER_BEAM) psutil pytest
+	touch $@
+
+build/peers/.env: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv build/peers
+	build/peers/bin/pip install -q -r $<
+	touch $@

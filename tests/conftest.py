@@ -1,0 +1,55 @@
+import json
+import os
+from dataclasses import dataclass
+
+import pytest
+
+# Test processes run side by side, and BLAS threads would only fight over the same cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@dataclass
+class Command:
+    """Runs the command line in this process, in a folder of its own."""
+
+    capsys: pytest.CaptureFixture
+    out: str = ""
+    err: str = ""
+
+    def status(self, *words):
+        from pointsketch.pipelines.cli.main import execute
+
+        status = execute([str(word) for word in words])
+        self.out, self.err = self.capsys.readouterr()
+        return status
+
+    def __call__(self, *words):
+        assert self.status(*words) == 0, self.err
+        return self.out
+
+    def results(self, *words):
+        return [json.loads(line) for line in self(*words, "--json").splitlines()]
+
+    def result(self, *words):
+        (only,) = self.results(*words)
+        return only
+
+    def error(self, *words):
+        assert self.status(*words) == 2, self.out
+        assert "Traceback" not in self.err
+        return self.err.splitlines()[-1]
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command(capsys)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fuzz-rounds", type=int, default=25, help="tries for each fuzzing test")
+
+
+@pytest.fixture
+def fuzz_rounds(request):
+    return request.config.getoption("--fuzz-rounds")

@@ -1,0 +1,81 @@
+"""One small sketch of every kind, with a stream to feed it and a question to ask it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pointsketch.sketches import (
+    BallCountSketch,
+    CoresetSketch,
+    F2Sketch,
+    FacilitySketch,
+    Grid,
+    ImprovingCoresetSketch,
+    ImprovingF2Sketch,
+    KCenterSketch,
+    MaxCutSketch,
+    RegressionSketch,
+    SignSketch,
+    Updates,
+)
+
+GRID = Grid([0, 0, 0], [1000, 1000, 1000], resolution=0.25)
+SMALL = {"memory": 60_000, "seed": 7}
+LABELS = np.array(["a", "b"])
+
+
+def points(indices):
+    """The points of a fixed stream, by position. It uses no generator whose output could change."""
+    at = np.asarray(indices, np.int64)[:, None]
+    return (at * at * np.array([7, 11, 13]) + at * 31) % 1201 / 4 + at % 3 * 300
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    make: Callable
+    ask: Callable
+    deletes: bool = True
+    weighted: bool = True
+
+    def updates(self, sketch, indices, weights=1):
+        indices = np.asarray(indices, np.int64)
+        extras = {"groups": LABELS[indices % 2], "positions": indices * 17}
+        rows = points(indices) + (indices[:, None] // 1201 % 100) / 4
+        return Updates(rows, weights, **{name: extras[name] for name in sketch.extras})
+
+    def filled(self, indices, weights=1, like=None):
+        sketch = self.make() if like is None else like.empty()
+        sketch.update(self.updates(sketch, indices, weights))
+        return sketch
+
+
+def _second_pass():
+    return BallCountSketch(KINDS[0].filled(range(3000)), opening_cost=300)
+
+
+KINDS = [
+    Kind("coreset", lambda: CoresetSketch(GRID, **SMALL), lambda s: s.kmeans(3)),
+    Kind("kcenter", lambda: KCenterSketch(GRID, groups=LABELS, **SMALL), lambda s: s.kcenter(3)),
+    Kind("maxcut", lambda: MaxCutSketch(GRID, **SMALL), lambda s: s.maxcut()),
+    Kind("maxcut-reduced", lambda: MaxCutSketch(GRID, reduce_to=2, **SMALL), lambda s: s.maxcut()),
+    Kind("facility", lambda: FacilitySketch(GRID, 20, **SMALL), lambda s: s.facility()),
+    Kind("facility-balls", _second_pass, lambda s: s.facility()),
+    Kind("f2", lambda: F2Sketch(**SMALL), lambda s: s.f2()),
+    Kind("regression", lambda: RegressionSketch(3), lambda s: s.regress()),
+    Kind("f2-improving", lambda: ImprovingF2Sketch(seed=7), lambda s: s.f2(), deletes=False),
+    Kind(
+        "coreset-improving",
+        lambda: ImprovingCoresetSketch(GRID, **SMALL),
+        lambda s: s.kmeans(3),
+        deletes=False,
+    ),
+    Kind(
+        "signs",
+        lambda: SignSketch(3, 1000, seed=7),
+        lambda s: s.regress(),
+        deletes=False,
+        weighted=False,
+    ),
+]

@@ -1,0 +1,59 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from pointsketch.sketches import CutOracle, Grid, InputError, MaxCutSketch
+from tests.support import blobs
+
+
+def sketch_of(points, weights=1, **options):
+    sketch = MaxCutSketch(Grid.covering(points), **options)
+    sketch.insert(points, weights)
+    return sketch
+
+
+def value(points, sides):
+    return cdist(points[sides == 0], points[sides == 1]).sum()
+
+
+@pytest.mark.parametrize("norm", [1, 2, 3.5, 60])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_solver_finds_the_optimum(norm, seed):
+    random = np.random.default_rng(seed)
+    points, weights = random.integers(0, 100, (12, 4)), random.integers(1, 4, 12)
+    gains = cdist(points, points, "minkowski", p=norm) * np.outer(weights, weights)
+    cuts = np.array(list(itertools.product([0, 1], repeat=12)))
+    result = sketch_of(points, weights).maxcut(norm)
+    sides = result.oracle.assign(points)
+    assert result.estimate == pytest.approx(((cuts @ gains) * (1 - cuts)).sum(axis=1).max())
+    assert result.estimate == pytest.approx(sides @ gains @ (1 - sides))
+
+
+def test_evenly_spaced_points_on_a_line_match_the_closed_form():
+    count = 100_000
+    result = sketch_of(np.arange(count)[:, None]).maxcut()
+    assert result.estimate == pytest.approx(count**3 / 8, rel=0.005)
+    assert result.lower <= count**3 / 8 <= result.upper
+
+
+def test_the_saved_oracles_cut_has_the_estimated_value():
+    points = blobs(9000, 5)
+    points[:20] *= 50
+    result = sketch_of(points, memory=1_000_000).maxcut()
+    sides = CutOracle(**result.oracle.as_dict()).assign(points)
+    assert not result.exact
+    assert result.estimate == pytest.approx(value(points, sides), rel=0.02)
+    assert result.sizes == pytest.approx(np.bincount(sides), rel=0.05)
+
+
+def test_dimension_reduction_keeps_the_cut_in_a_smaller_sketch():
+    points = blobs(3000, 200) + 1000
+    whole, reduced = sketch_of(points), sketch_of(points, reduce_to=40)
+    best, result = whole.maxcut().estimate, reduced.maxcut()
+    assert len(reduced.to_bytes()) < len(whole.to_bytes()) / 3
+    assert result.lower <= best <= result.upper
+    assert value(points, result.oracle.assign(points)) > 0.95 * best
+    with pytest.raises(InputError, match="only the ℓ2"):
+        reduced.maxcut(1)
