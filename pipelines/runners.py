@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import apache_beam as beam
@@ -14,9 +15,12 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_ha
 from pointsketch.sketches import InputError
 
 _LOCAL = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi", "testdirect"}
-_PARALLEL_BYTES = 16_000_000
+
+SMALL_INPUT_BYTES = 16_000_000
+"""Up to this much input, starting more workers or another pipeline costs more than it saves."""
 
 
+@cache
 def option_parser() -> Any:
     """An argument parser that knows all of Beam's options."""
     parser = pipeline_options._BeamArgumentParser(
@@ -50,7 +54,7 @@ class Runner:
         if name in _LOCAL:
             options.pop("runner", None)
             chosen = given.keys() & {"direct_num_workers", "direct_running_mode"}
-            if input_bytes > _PARALLEL_BYTES and not chosen and (cores := _cores()) > 1:
+            if input_bytes > SMALL_INPUT_BYTES and not chosen and (cores := _cores()) > 1:
                 options |= {"direct_num_workers": cores, "direct_running_mode": "multi_threading"}
         return cls(options, name in _LOCAL)
 

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -6,6 +7,7 @@ import pytest
 
 # Test processes run side by side, and BLAS threads would only fight over the same cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # as the command does
 
 
 @dataclass
@@ -17,7 +19,7 @@ class Command:
     err: str = ""
 
     def status(self, *words):
-        from pointsketch.pipelines.cli.main import execute
+        from pointsketch.pipelines.cli.commands import execute
 
         status = execute([str(word) for word in words])
         self.out, self.err = self.capsys.readouterr()

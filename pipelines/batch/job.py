@@ -1,7 +1,7 @@
 """Running a job over files."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from pointsketch.pipelines.output import delivery
 from pointsketch.pipelines.output.records import Record, answer, row_counts
 from pointsketch.pipelines.plan import Branch, Plan, make_plan
 from pointsketch.pipelines.rows.schema import Schema
-from pointsketch.pipelines.runners import Runner
+from pointsketch.pipelines.runners import SMALL_INPUT_BYTES, Runner
 from pointsketch.pipelines.survey import Survey
 from pointsketch.pipelines.windows import Slot
 
@@ -26,7 +26,7 @@ def run(job: Job, sizes: Mapping[str, int]) -> list[Record]:
     """Every result, in order of window, key and problem. `sizes` lists the input files."""
     runner, paths = Runner.choose(job.beam, False, sum(sizes.values())), list(sizes)
     with Scratch.open(runner) as scratch:
-        plan = make_plan(job, paths, partial(survey, job, paths, runner, scratch))
+        plan = make_plan(job, paths, partial(survey, job, sizes, runner, scratch))
         pipeline = runner.pipeline()
         with monitor.watch("sketching"):
             outputs = scratch.collect(
@@ -54,21 +54,18 @@ def run(job: Job, sizes: Mapping[str, int]) -> list[Record]:
 
 
 def survey(
-    job: Job, paths: Sequence[str], runner: Runner, scratch: Scratch, schema: Schema
+    job: Job, sizes: Mapping[str, int], runner: Runner, scratch: Scratch, schema: Schema
 ) -> Survey:
     """The first pass over the files."""
+    reader = Reader(job, list(sizes), replace(schema, id=None), scratch)
+    if runner.local and sum(sizes.values()) <= SMALL_INPUT_BYTES:
+        return Survey.combine(Survey.of(batch, schema) for batch in reader.read_here())
     pipeline = runner.pipeline()
-    batches, _ = Reader(job, paths, replace(schema, id=None), scratch).read(
-        pipeline, "Survey", report=False
-    )
-    found = (
-        batches
-        | beam.Map(Survey.of, schema)
-        | beam.CombineGlobally(Survey.combine).without_defaults()
-    )
+    batches, _ = reader.read(pipeline, "Survey", report=False)
+    found = batches | beam.Map(Survey.of, schema) | beam.CombineGlobally(Survey.combine)
     with monitor.watch("finding the bounds"):
-        parts = scratch.collect(pipeline, {"survey": found | beam.Map(asdict)})["survey"]
-    return Survey.combine(Survey(**part) for part in parts)
+        (whole,) = scratch.collect(pipeline, {"survey": found | beam.Map(asdict)})["survey"]
+    return Survey(**whole)
 
 
 def finish_reading(job: Job, scratch: Scratch, tallies: list[Any]) -> Counter[str]:

@@ -13,9 +13,9 @@ from pointsketch.pipelines.batch.scratch import Scratch
 from pointsketch.pipelines.coders import Batch
 from pointsketch.pipelines.config.job import Job
 from pointsketch.pipelines.rows.batch import ID
-from pointsketch.pipelines.rows.decoder import Screen, decode
+from pointsketch.pipelines.rows.decoder import Decoded, Screen, decode
 from pointsketch.pipelines.rows.schema import Schema
-from pointsketch.pipelines.sources.base import Chunk, Source, Split
+from pointsketch.pipelines.sources.base import Chunk, Source, Split, Wanted
 from pointsketch.pipelines.sources.formats import naming, open_source
 from pointsketch.sketches import InputError
 
@@ -51,10 +51,11 @@ class Reader:
             pipeline
             | f"{label}/Files"
             >> beam.Create(list(enumerate(self.paths)), reshuffle=len(self.paths) > 1)
-            | f"{label}/Split" >> beam.FlatMap(self._tasks, half)
-            | f"{label}/Share" >> beam.Reshuffle()
+            | f"{label}/Split"
+            >> beam.FlatMap(self._keyed_tasks, half).with_output_types(tuple[str, Any])
+            | f"{label}/Share" >> beam.GroupByKey()
             | f"{label}/Read"
-            >> beam.FlatMap(self._batches, report).with_outputs("tallies", main="batches")
+            >> beam.FlatMap(self._outputs, report).with_outputs("tallies", main="batches")
         )
         batches, tallies = outputs.batches, outputs.tallies
         batches.element_type = Batch
@@ -73,7 +74,15 @@ class Reader:
             batches.element_type = Batch
         return batches, tallies
 
-    def _tasks(self, file: tuple[int, str], half: Half | None) -> Iterator[Any]:
+    def read_here(self) -> Iterator[Batch]:
+        """The batches, in this process: for input so small that a pipeline would take longer."""
+        tasks = (task for file in enumerate(self.paths) for task in self._tasks(file, None))
+        return (part.batch for task in tasks for part in self._decoded(task) if len(part.batch))
+
+    def _keyed_tasks(self, file: tuple[int, str], half: Half | None) -> Iterator[Any]:
+        return ((f"{task.file}/{task.split.start}", task) for task in self._tasks(file, half))
+
+    def _tasks(self, file: tuple[int, str], half: Half | None) -> Iterator[_Task]:
         index, path = file
         with self.scratch.reporting(), naming(path):
             source = open_source(path, self.job, self.schema.wanted.names)
@@ -88,17 +97,9 @@ class Reader:
             elif half == "second" and before + rows > middle:
                 yield replace(task, after=middle)
 
-    def _batches(self, task: _Task, report: bool) -> Iterator[Any]:
-        tally: Counter[str] = Counter()
-        for chunk in self._chunks(task):
-            with self.scratch.reporting(), naming(chunk.source):
-                decoded = decode(
-                    chunk, self.schema, self.job, self.screen, (task.file, len(self.paths))
-                )
-                if decoded.rejects and not self.job.dead_letter:
-                    raise InputError(
-                        f"{decoded.rejects[0]}. To set bad rows aside and go on, give --dead-letter PATH"
-                    )
+    def _outputs(self, keyed: tuple[str, Iterable[_Task]], report: bool) -> Iterator[Any]:
+        (task,), tally = keyed[1], Counter[str]()
+        for decoded in self._decoded(task):
             if report and decoded.rejects:
                 order = task.file, decoded.rejects[0].row or 0
                 self.scratch.put("rejects", order, (reject.to_json() for reject in decoded.rejects))
@@ -109,15 +110,27 @@ class Reader:
                 yield decoded.batch
         yield beam.pvalue.TaggedOutput("tallies", dict(tally))
 
-    def _chunks(self, task: _Task) -> Iterator[Chunk]:
+    def _decoded(self, task: _Task) -> Iterator[Decoded]:
         with self.scratch.reporting(), naming(task.source.path):
-            for chunk in task.source.read(task.split, self.schema.wanted):
-                inside = (chunk.rows > task.after) & (chunk.rows <= task.through)
-                rejects = [r for r in chunk.rejects if task.after < (r.row or 0) <= task.through]
-                table = chunk.table if inside.all() else chunk.table.filter(inside)
-                yield replace(chunk, table=table, rows=chunk.rows[inside], rejects=rejects)
-                if len(chunk.rows) and chunk.rows[-1] > task.through:
-                    return
+            for chunk in _chunks(task, self.schema.wanted):
+                decoded = decode(
+                    chunk, self.schema, self.job, self.screen, (task.file, len(self.paths))
+                )
+                if decoded.rejects and not self.job.dead_letter:
+                    raise InputError(
+                        f"{decoded.rejects[0]}. To set bad rows aside and go on, give --dead-letter PATH"
+                    )
+                yield decoded
+
+
+def _chunks(task: _Task, wanted: Wanted) -> Iterator[Chunk]:
+    for chunk in task.source.read(task.split, wanted):
+        inside = (chunk.rows > task.after) & (chunk.rows <= task.through)
+        rejects = [r for r in chunk.rejects if task.after < (r.row or 0) <= task.through]
+        table = chunk.table if inside.all() else chunk.table.filter(inside)
+        yield replace(chunk, table=table, rows=chunk.rows[inside], rejects=rejects)
+        if len(chunk.rows) and chunk.rows[-1] > task.through:
+            return
 
 
 def _by_id(batch: Batch) -> Iterator[Any]:

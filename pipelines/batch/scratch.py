@@ -3,6 +3,7 @@
 import json
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ import apache_beam as beam
 from pointsketch.pipelines import files
 from pointsketch.pipelines.runners import Runner
 from pointsketch.sketches import InputError
+
+_SHARDS = 16
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,10 @@ class Scratch:
         """Run the pipeline, and return the elements of each output, which JSON must be able to hold."""
         kind = f"output{uuid.uuid4().hex}"
         tagged = [
-            elements
-            | f"Tag {name}" >> beam.Map(lambda element, name: json.dumps([name, element]), name)
-            for name, elements in outputs.items()
+            elements | f"Tag {name}" >> beam.Map(_tag, name) for name, elements in outputs.items()
         ]
-        tagged | beam.Flatten() | beam.io.WriteToText(files.join(self.folder, kind))
+        shards = tagged | "Outputs" >> beam.Flatten() | "Shard" >> beam.GroupByKey()
+        shards | "Write" >> beam.MapTuple(lambda shard, lines: self.put(kind, (shard,), lines))
         try:
             state = pipeline.run().wait_until_finish()
         except Exception:
@@ -85,3 +87,8 @@ class Scratch:
         for name, element in map(json.loads, self.lines(kind)):
             collected[name].append(element)
         return collected
+
+
+def _tag(element: Any, name: str) -> tuple[int, str]:
+    line = json.dumps([name, element])
+    return zlib.crc32(line.encode()) % _SHARDS, line

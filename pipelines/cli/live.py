@@ -88,9 +88,9 @@ def init(values: dict[str, Any]) -> None:
         client.resource(source, "subscriptions", "topics")
     unwindowed = {key: value for key, value in values.items() if key not in Windows.model_fields}
     job, runner = jobs.build(unwindowed, [problem]), Runner.choose({}, streaming=False)
-    paths = list(files.expand(job.inputs))
+    sizes = files.expand(job.inputs)
     with Scratch.open(runner) as scratch:
-        plan = make_plan(job, paths, partial(survey, job, paths, runner, scratch))
+        plan = make_plan(job, sizes, partial(survey, job, sizes, runner, scratch))
     grid = plan.branches[0].like.grid  # type: ignore[attr-defined]
 
     folder = os.path.dirname(files.absolute(output or "job.toml"))

@@ -109,7 +109,7 @@ def mostly_numbers(cells: Sequence[str | None]) -> bool:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark used by most of the cells that can be read in just one way."""
     votes: Counter[str] = Counter()
-    for cell in cells:
+    for cell in (cell for cell in cells if "." in cell or "," in cell):
         marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
         votes.update(marks if len(marks) == 1 else ())
     return votes.most_common(1)[0][0] if votes else None

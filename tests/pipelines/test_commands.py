@@ -70,7 +70,7 @@ def test_a_saved_sketch_gives_the_same_answer(command, stream, problem):
 
 def test_a_saved_sketch_is_queried_without_beam(command, inserts):
     command("kmeans", inserts, "--k", 2, "--save-sketch", "a.sketch")
-    code = "import sys; from pointsketch.pipelines.cli.main import execute; execute(sys.argv[1:]); print('apache_beam' in sys.modules)"
+    code = "import sys; from pointsketch.pipelines.cli.commands import execute; execute(sys.argv[1:]); print('apache_beam' in sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code, "kmedian", "a.sketch", "--k", "2"],
         capture_output=True,

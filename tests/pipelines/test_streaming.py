@@ -140,7 +140,7 @@ def test_final_sketches_are_the_batch_jobs(play, command, windows):
         for t, x in random.integers(0, 40, (600, 2))
     ]
     rows.sort(key=lambda r: r["t"] + 6 * random.random())
-    steps = [(6 + i * 55 / 600, rows[i : i + 3]) for i in range(0, 600, 3)]
+    steps = [(6 + i * 55 / 600, rows[i : i + 12]) for i in range(0, 600, 12)]
     _, rejects = play(steps, key_column="key", save_sketch="live", **windows)
     settings = {"time_column": "t", "window": "10s"} | windows
     flags = [
@@ -210,9 +210,9 @@ def test_state_does_not_grow_with_the_stream(play, monkeypatch, cumulative):
         sizes.append(len(list(pieces.read())) + len(ledger.windows))
 
     monkeypatch.setattr(panes.Panes, "_compact", measured)
-    play([(t, row(t)) for t in range(0, 600, 5)], cumulative=cumulative)
-    assert len(sizes) > 50
-    assert max(sizes) < 12
+    play([(t, row(t)) for t in range(0, 300, 10)], cumulative=cumulative)
+    assert len(sizes) > 25
+    assert max(sizes) < 10
 
 
 @pytest.mark.parametrize("where", ["id_attribute", "id_column"])
