@@ -30,9 +30,11 @@ lint: .venv/.test
 test-pubsub: .venv/.test .venv/.pubsub build/pstest
 	$(BIN)/pytest -q tests/services/test_pubsub.py
 
+# Prism cannot be told to listen on loopback alone, so these tests get a network with nothing else.
 test-cluster: build/cluster/.env build/flink build/prism
 	build/cluster/bin/pip install -q --no-deps --force-reinstall .
-	build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py
+	unshare --map-root-user --net sh -c 'ip link set lo up && \
+		build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py $(ONLY)'
 
 bench: .venv/.test .venv/.pubsub .venv/.plot build/peers/.env build/pstest
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -77,7 +77,9 @@ class Solution:
         values, inverse = np.unique(
             np.vstack([part.values for part in evidence]), axis=0, return_inverse=True
         )
-        weights = np.bincount(inverse.ravel(), np.concatenate([part.weights for part in evidence]))
+        weights = np.bincount(
+            inverse.ravel(), np.concatenate([part.weights for part in evidence])
+        ).astype(float)
         values, weights, options = values[weights > 0], weights[weights > 0], record["options"]
         if record["problem"] == "kcenter":
             value = (
@@ -128,7 +130,8 @@ class Solutions:
         if len(kinds) > 1:
             names = ", ".join(sorted({name for name, _ in kinds}))
             raise InputError(
-                f"the results are of {len(kinds)} problems ({names}); choose one with --problem, or keep one in the file"
+                f"the results are of {len(kinds)} problems ({names}); "
+                "choose one with --problem, or keep one in the file"
             )
         latest = {(r["key"], r["window_start"], r["window_end"]): r for r in usable}
         return cls([Solution(record) for record in latest.values()], cumulative)

@@ -148,7 +148,8 @@ def _setup(
     ):
         if len(given) not in (1, *allowed):
             raise InputError(
-                f"{option} needs one value for all columns, or {len(names)}: {', '.join(names[:12])}"
+                f"{option} needs one value for all columns, or {len(names)}: "
+                f"{', '.join(names[:12])}"
             )
     labels = {name: known for problem in problems for name, known in problem.own_labels.items()}
     lacks_grid = on_grid and grid is None and not job.bounds
@@ -166,9 +167,8 @@ def _setup(
         roomy = Grid.covering(witnesses[:, : len(names)], job.resolution, scale)
         grid = Grid(roomy.lower, roomy.upper, roomy.resolution, scale, names)
     elif grid is None:
-        grid = (
-            Grid(*bounds[: len(names)].T, job.resolution, scale, names) if on_grid else Grid(0, 1)
-        )
+        low, high = bounds[: len(names)].T
+        grid = Grid(low, high, job.resolution, scale, names) if on_grid else Grid(0, 1)
     if grid.dimension != len(names) and on_grid:
         raise InputError(
             f"the saved sketch has {grid.dimension} columns, and the input {len(names)}"

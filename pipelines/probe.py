@@ -76,7 +76,8 @@ def grid_warnings(grid: Grid, points: Floats) -> Iterator[str]:
         deviations = points.std(axis=0)
         scale = ",".join(f"{1 / deviation:.2g}" if deviation else "1" for deviation in deviations)
         yield (
-            f"column {names[spreads.argmax()]!r} varies {spreads.max() / others:,.0f} times as much "
+            f"column {names[spreads.argmax()]!r} varies {spreads.max() / others:,.0f} times as "
+            "much "
             f"as the others together, so it alone decides distances; --scale {scale} evens them out"
         )
     error = np.sqrt(np.square(located - np.rint(located)).sum(axis=1).mean())

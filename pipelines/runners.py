@@ -48,7 +48,8 @@ class Runner:
         name = str(given.get("runner") or "").rpartition(".")[2].lower().removesuffix("runner")
         if name == "dask":
             raise InputError(
-                "DaskRunner ignores windows and all sinks but one, so its answers can be wrong; use Flink, Spark, Dataflow or Prism"
+                "DaskRunner ignores windows and all sinks but one, so its answers can be wrong; "
+                "use Flink, Spark, Dataflow or Prism"
             )
         options = {"save_main_session": False, **given, "streaming": streaming}
         if name in _LOCAL:

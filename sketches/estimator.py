@@ -28,6 +28,8 @@ class SketchKMeans(ClusterMixin, BaseEstimator):
     ([[1.0], [10.0]], [1])
     """
 
+    sketch_: CoresetSketch
+
     def __init__(
         self,
         n_clusters: int = 8,
@@ -40,7 +42,8 @@ class SketchKMeans(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Start anew from `X`, and set `labels_` for it."""
-        vars(self).pop("sketch_", None)
+        if hasattr(self, "sketch_"):
+            del self.sketch_
         self.labels_ = self.partial_fit(X, sample_weight=sample_weight).predict(X)
         return self
 

@@ -5,7 +5,7 @@ import operator
 import random
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
@@ -16,7 +16,9 @@ from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.core.limits import whole
 from pointsketch.transforms.combine import SketchFn, absorb
 
-K = TypeVar("K")
+# Beam reads these hints when it builds a pipeline; to a type checker they are only values.
+K: Any = beam.typehints.TypeVariable("K")
+_Pair: Any = beam.typehints.Tuple
 
 BUNDLE_BYTES = 256_000_000
 """A bundle emits its least recently used sketches once they take more RAM than this."""
@@ -60,8 +62,8 @@ class PerKey(Combine):
             return pairs | beam.CombinePerKey(self._fn)
         like = self._fn.create_accumulator()
         sketches = pairs | SketchPerKey(lambda *_: like, fanout=self._fanout)
-        output = tuple[K, self._fn.get_type_hints().simple_output_type("")]  # type: ignore[misc, valid-type]
-        extract = beam.Map(_extract, self._fn).with_input_types(tuple[K, Sketch], Any)
+        output = _Pair[K, self._fn.get_type_hints().simple_output_type("")]
+        extract = beam.Map(_extract, self._fn).with_input_types(_Pair[K, Sketch], Any)
         return sketches | "Extract" >> extract.with_output_types(output)
 
 
@@ -124,8 +126,8 @@ def _extract(pair: tuple[Any, Any], fn: Any) -> tuple[Any, Any]:
     return pair[0], fn.extract_output(pair[1])
 
 
-@beam.typehints.with_input_types(tuple[K, Sketch])
-@beam.typehints.with_output_types(tuple[K, bytes])
+@beam.typehints.with_input_types(_Pair[K, Sketch])
+@beam.typehints.with_output_types(_Pair[K, bytes])
 def _pack(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     data = pair[1].to_bytes(canonical=False)
     Metrics.counter("pointsketch", "sketches_shuffled").inc()
@@ -133,26 +135,26 @@ def _pack(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair[0], data
 
 
-@beam.typehints.with_input_types(tuple[K, Iterable[bytes]])
-@beam.typehints.with_output_types(tuple[K, Sketch])
+@beam.typehints.with_input_types(_Pair[K, Iterable[bytes]])
+@beam.typehints.with_output_types(_Pair[K, Sketch])
 def _add_up(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair[0], functools.reduce(operator.iadd, map(Sketch.from_bytes, pair[1]))
 
 
-@beam.typehints.with_input_types(tuple[K, bytes], int)
-@beam.typehints.with_output_types(tuple[tuple[K, int], bytes])
+@beam.typehints.with_input_types(_Pair[K, bytes], int)
+@beam.typehints.with_output_types(_Pair[_Pair[K, int], bytes])
 def _scatter(pair: tuple[Any, Any], fanout: int) -> tuple[Any, Any]:
     return (pair[0], random.randrange(fanout)), pair[1]
 
 
-@beam.typehints.with_input_types(tuple[tuple[K, int], bytes])
-@beam.typehints.with_output_types(tuple[K, bytes])
+@beam.typehints.with_input_types(_Pair[_Pair[K, int], bytes])
+@beam.typehints.with_output_types(_Pair[K, bytes])
 def _gather(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair[0][0], pair[1]
 
 
-@beam.typehints.with_input_types(tuple[K, Any], Any)
-@beam.typehints.with_output_types(tuple[K, Sketch])
+@beam.typehints.with_input_types(_Pair[K, Any], Any)
+@beam.typehints.with_output_types(_Pair[K, Sketch])
 class _SketchBundle(beam.DoFn):
     """Emits one sketch for each key and window of a bundle, or more if they outgrow the limit."""
 
@@ -170,7 +172,10 @@ class _SketchBundle(beam.DoFn):
     ) -> Iterator[Any]:
         key, element = pair
         slot = self._keys.encode(key), window  # keys need not be hashable
-        _, sketch, before = self._open.pop(slot, None) or (key, self._like(key, side).empty(), 0)
+        if slot in self._open:
+            _, sketch, before = self._open.pop(slot)
+        else:
+            sketch, before = self._like(key, side).empty(), 0
         size = absorb(sketch, element).nbytes + _OVERHEAD_BYTES
         self._open[slot] = key, sketch, size
         self._bytes += size - before

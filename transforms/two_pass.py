@@ -34,7 +34,8 @@ class _TwoPasses(beam.PTransform):
         for elements in first, second:
             if not elements.is_bounded:
                 raise InputError(
-                    "the second pass starts when the first has ended, which an unbounded source never does; use Facility"
+                    "the second pass starts when the first has ended, which an unbounded source "
+                    "never does; use Facility"
                 )
             if not merge.fires_once(elements.windowing):
                 raise InputError(

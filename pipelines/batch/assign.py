@@ -45,7 +45,8 @@ def run(job: Job, sizes: Mapping[str, int], solutions: Solutions) -> list[Record
     )
     if len(schema.coordinates) != len(first.record["scale"]):
         raise InputError(
-            f"the results have {len(first.record['scale'])} columns, and the input {len(schema.coordinates)}"
+            f"the results have {len(first.record['scale'])} columns, and the input "
+            f"{len(schema.coordinates)}"
         )
 
     runner = Runner.choose(job.beam, False, sum(sizes.values()))

@@ -118,7 +118,8 @@ class Reader:
                 )
                 if decoded.rejects and not self.job.dead_letter:
                     raise InputError(
-                        f"{decoded.rejects[0]}. To set bad rows aside and go on, give --dead-letter PATH"
+                        f"{decoded.rejects[0]}. To set bad rows aside and go on, give "
+                        "--dead-letter PATH"
                     )
                 yield decoded
 

@@ -41,7 +41,7 @@ class Scratch:
             files.delete_folder(folder)
 
     def put(self, kind: str, order: tuple[int, ...], lines: Any) -> None:
-        """Write a part of a large output. A retry writes the same part again, so none is doubled."""
+        """Write a part of a large output. A retry replaces the part, so none is doubled."""
         name = "-".join([kind, *(f"{number:015}" for number in order)])
         files.write(files.join(self.folder, name), "".join(f"{line}\n" for line in lines).encode())
 
@@ -62,7 +62,7 @@ class Scratch:
     def collect(
         self, pipeline: beam.Pipeline, outputs: dict[str, beam.PCollection]
     ) -> dict[str, list[Any]]:
-        """Run the pipeline, and return the elements of each output, which JSON must be able to hold."""
+        """Run the pipeline, and return the elements of each output, which must fit in JSON."""
         kind = f"output{uuid.uuid4().hex}"
         tagged = [
             elements | f"Tag {name}" >> beam.Map(_tag, name) for name, elements in outputs.items()
@@ -81,7 +81,8 @@ class Scratch:
             raise InputError(f"the pipeline ended in state {state}; see the runner's log")
         if not files.inside(self.folder, f"{kind}-"):
             raise InputError(
-                f"the workers' output is not in {self.folder}; --temp_location must be shared with them"
+                f"the workers' output is not in {self.folder}; "
+                "--temp_location must be shared with them"
             )
         collected: dict[str, list[Any]] = {name: [] for name in outputs}
         for name, element in map(json.loads, self.lines(kind)):

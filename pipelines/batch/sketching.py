@@ -13,11 +13,11 @@ from pointsketch.sketches import Sketch, Updates
 from pointsketch.transforms.merge import SketchPerKey
 
 # Windows are a part of the key, in Beam's global window, so that every runner treats them alike.
-_Slotted = tuple[Any, Sketch]
+_Slotted = beam.typehints.Tuple[Any, Sketch]
 
 
 class WindowSketches(beam.PTransform):
-    """Batches to (slot, sketch) pairs. Rows are sketched by slice, and slices added into windows."""
+    """Batches to (slot, sketch) pairs: rows go into slices, and slices into windows."""
 
     def __init__(self, plan: Plan, branch: Branch) -> None:
         super().__init__(branch.name)

@@ -130,7 +130,8 @@ def _query(job: Job, paths: list[str]) -> list[Record]:
     for problem in job.problems:
         if not problem.accepts(sketch):
             raise InputError(
-                f"{paths[0]} is a {sketch.kind} sketch, which cannot answer this {problem.name} query"
+                f"{paths[0]} is a {sketch.kind} sketch, which cannot answer this {problem.name} "
+                "query"
             )
         columns = sketch.columns and (sketch.columns if problem.on_grid else sketch.columns[:-1])
         records.append(

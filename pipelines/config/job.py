@@ -71,7 +71,8 @@ class Job(Reading, Roles, Windows, Sketching, Writing, Streaming):
                 )
             if self.window // math.gcd(self.window, self.every) > MAX_WINDOWS_PER_ROW:
                 raise ValueError(
-                    f"--window is more than {MAX_WINDOWS_PER_ROW:,} steps of --every; slide less often"
+                    f"--window is more than {MAX_WINDOWS_PER_ROW:,} steps of --every; "
+                    "slide less often"
                 )
         if self.format == "debezium" and self.op_column:
             raise ValueError("--format debezium takes the op from each envelope; drop --op-column")

@@ -43,7 +43,8 @@ def label(record: Record) -> str:
 def line(record: Record) -> str:
     """One result on one line."""
     found = f"{MEANINGS[record['problem']]} {number(record['estimate'])}  {_certainty(record)}"
-    return f"{label(record)}: {record['count']:,} points, {found if record['status'] == 'ok' else printable(record['status'])}"
+    outcome = found if record["status"] == "ok" else printable(record["status"])
+    return f"{label(record)}: {record['count']:,} points, {outcome}"
 
 
 def lines(records: Sequence[Record]) -> Iterator[str]:

@@ -78,7 +78,7 @@ def _avro_type(kind: pa.DataType) -> Any:
 
 def _write_csv(file: IO[bytes], rows: list[Record]) -> None:
     names, text = list(dict.fromkeys(name for row in rows for name in row)), io.StringIO()
-    table = [names, *([row.get(name) for name in names] for row in rows)]
+    table: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     csv.writer(text).writerows([_cell(value) for value in line] for line in table)
     file.write(text.getvalue().encode())
 

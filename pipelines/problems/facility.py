@@ -44,7 +44,8 @@ class Facility(Problem):
             raise ValueError(NO_DELETES)
         if self.method == "random-order" and (clash := job.given("session_gap", "id_column")):
             raise ValueError(
-                f"--method random-order reads the halves of a file apart, so it cannot go with {clash[0]}"
+                "--method random-order reads the halves of a file apart, so it cannot go with "
+                f"{clash[0]}"
             )
 
     def sketch(self, setup: Setup) -> Sketch[Any]:
@@ -55,7 +56,7 @@ class Facility(Problem):
             )
         return CoresetSketch(setup.grid, memory=setup.memory, seed=setup.seed)
 
-    def second_part(self, first: CoresetSketch) -> BallCountSketch:
+    def second_part(self, first: Any) -> BallCountSketch:
         return BallCountSketch(first, self.opening_cost, random_order=self.method == "random-order")
 
     def accepts(self, sketch: Sketch[Any]) -> bool:
@@ -64,6 +65,7 @@ class Facility(Problem):
     def solve(self, sketch: FacilitySketch | BallCountSketch) -> Facilities:
         if sketch.opening_cost != self.opening_cost:
             raise InputError(
-                f"the sketch was made for --opening-cost {sketch.opening_cost:g}, and answers for no other"
+                f"the sketch was made for --opening-cost {sketch.opening_cost:g}, and answers for "
+                "no other"
             )
         return sketch.facility()

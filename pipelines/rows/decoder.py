@@ -37,14 +37,15 @@ def decode(
     screen: Screen | None,
     file: tuple[int, int] = (0, 1),
 ) -> Decoded:
-    """Convert every column that has a role, and set aside the rows that fail or that `screen` names.
+    """Convert each column that has a role, and set aside rows that fail or that `screen` names.
 
     `file` is the source's index and the number of sources, whose row numbers are interleaved so
     that no two rows of a job share a position.
     """
     cells = _Cells(chunk, reading.decimal or chunk.decimal)
     arrays: dict[Any, Any] = {}
-    weights, tally, key_names = np.ones(len(chunk.rows), np.int64), Counter[str](), ()
+    key_names: tuple[str, ...] = ()
+    weights, tally = np.ones(len(chunk.rows), np.int64), Counter[str]()
     if schema.op:
         weights, reasons, tally = ops.parse(cells.column(schema.op))
         cells.blame(schema.op, reasons)
@@ -144,7 +145,7 @@ class _Cells:
         return points
 
     def items(self, schema: Schema) -> Ints:
-        columns = []
+        columns: list[Ints] = []
         for name in schema.columns:
             if length := schema.lengths.get(name):
                 columns += map(fingerprints, np.nan_to_num(self._arrays(name, length)).T)

@@ -22,7 +22,8 @@ def _plain(mark: str) -> str:
 
 def _grouped(mark: str, separator: str) -> str:
     gap = f"[{separator} '’\u00a0\u202f]"
-    return rf"[+-]?[1-9][0-9]{{0,2}}(?:(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}|(?:{gap}[0-9]{{3}})+)(?:[{mark}][0-9]*)?"
+    thousands, lakhs = f"(?:{gap}[0-9]{{3}})+", f"(?:{gap}[0-9]{{2}})+{gap}[0-9]{{3}}"
+    return rf"[+-]?[1-9][0-9]{{0,2}}(?:{thousands}|{lakhs})(?:[{mark}][0-9]*)?"
 
 
 _SPELLINGS = {
@@ -83,12 +84,15 @@ def explain(value: Any, decimal: str | None) -> str:
     if is_missing(text) and not isinstance(value, float):
         return f"{text!r} is a missing value" if text else "the value is missing"
     if isinstance(value, bytes) or _BASE64.fullmatch(text):
-        return f"{value!r} looks like an encoded decimal; set decimal.handling.mode to double or string"
+        return (
+            f"{value!r} looks like an encoded decimal; "
+            "set decimal.handling.mode to double or string"
+        )
     if len(found := readings(text, decimal)) > 1:
         return f"{text!r} could be {min(found):g} or {max(found):g}; give --decimal"
     if not found and is_number(text):
         return f"{text!r} does not use the decimal mark {decimal!r} like the rest; see --decimal"
-    return f"{value!r:.80} is not a {'number within ±1e100' if found or isinstance(value, float) else 'number'}"
+    return f"{value!r:.80} is not a number" + " within ±1e100" * bool(found or type(value) is float)
 
 
 def is_missing(text: str) -> bool:

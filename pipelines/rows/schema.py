@@ -106,7 +106,10 @@ class Schema:
                     fold(word) for word in numbers.as_text(column.unique()).to_pylist() if word
                 }
                 if words and words <= ops.SIGNS.keys() and not all(map(numbers.is_missing, words)):
-                    yield f"column {name!r} looks like ops, but every row is read as an insert; give --op-column {name}"
+                    yield (
+                        f"column {name!r} looks like ops, but every row is read as an insert; "
+                        f"give --op-column {name}"
+                    )
 
     def _default_columns(self, table: pa.Table) -> tuple[str, ...]:
         taken = set(map(fold, self.roles))
@@ -122,7 +125,8 @@ class Schema:
             columns = [name for name, _ in free]
         if not columns:
             raise InputError(
-                f"found no numeric column among {', '.join(table.column_names[:20])}; name them with --columns"
+                f"found no numeric column among {', '.join(table.column_names[:20])}; "
+                "name them with --columns"
             )
         return tuple(require(name, table.column_names) for name in columns)
 

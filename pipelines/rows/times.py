@@ -118,7 +118,13 @@ def _explain(text: str | None, pattern: str | None) -> str:
     if pattern:
         return f"{text!r:.80} does not match --time-format {pattern}"
     if numbers.is_number(text):
-        return f"the unit of the time {text} is unclear or wrong; give --time-unit, or --time-format for a date"
+        return (
+            f"the unit of the time {text} is unclear or wrong; "
+            "give --time-unit, or --time-format for a date"
+        )
     if _DAY_AND_MONTH.match(text):
-        return f"{text!r:.80} is ambiguous: day or month may come first; give --time-format, such as %d/%m/%Y"
+        return (
+            f"{text!r:.80} is ambiguous: day or month may come first; "
+            "give --time-format, such as %d/%m/%Y"
+        )
     return f"{text!r:.80} is not a time; write ISO 8601 or epoch seconds, or give --time-format"

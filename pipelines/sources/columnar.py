@@ -37,17 +37,18 @@ class Parquet(Source):
             reader, done = pq.ParquetFile(file), split.rows_before
             names = reader.schema_arrow.names
             nested = flattened(reader.schema_arrow.empty_table()).column_names
-            columns = wanted and {
-                find(name, names) or require(name, nested) for name in wanted.names
-            }
-            if wanted is None:  # a frame's unnamed index is no part of its data
-                columns = [name for name in names if not name.startswith("__index_level_")]
+            # A frame's unnamed index is no part of its data.
+            columns = [name for name in names if not name.startswith("__index_level_")]
+            if wanted:
+                columns = list(
+                    {find(name, names) or require(name, nested) for name in wanted.names}
+                )
             groups = range(reader.num_row_groups)[split.start : split.stop]
             values = sum(
                 getattr(f.type, "list_size", 1) for f in reader.schema_arrow if f.name in columns
             )
             for batch in reader.iter_batches(
-                _chunk_rows(values), groups, list(columns), use_threads=False
+                _chunk_rows(values), groups, columns, use_threads=False
             ):
                 yield Chunk(self.path, flattened(pa.table(batch)), np.arange(len(batch)) + done + 1)
                 done += len(batch)

@@ -56,7 +56,7 @@ def _changes(envelope: Any, coordinates: set[str]) -> Iterator[dict[str, Any]]:
 
 
 def _lacks_old_values(before: Any, after: Any, coordinates: set[str]) -> bool:
-    """Whether coordinates are missing because most of the row is, and not just because of a NULL."""
+    """Whether coordinates are missing because most of the row is, and not for a mere NULL."""
     if not isinstance(before, dict):
         return before is None
     present = {fold(name) for name, value in before.items() if value is not None}

@@ -49,7 +49,8 @@ def publish(address: str, messages: Iterable[tuple[bytes, Mapping[str, str]]]) -
         for data, attributes in messages:
             if len(data) > MAX_MESSAGE_BYTES:
                 raise InputError(
-                    f"a message of {len(data):,} bytes is over Pub/Sub's limit of {MAX_MESSAGE_BYTES:,}"
+                    f"a message of {len(data):,} bytes is over Pub/Sub's limit of "
+                    f"{MAX_MESSAGE_BYTES:,}"
                 )
             pending.append(publisher.publish(topic, data, **attributes))
             count += 1

@@ -4,7 +4,8 @@ import json
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import apache_beam as beam
@@ -65,7 +66,8 @@ def _no_survey(_: Any) -> NoReturn:
 def _check_sinks(job: Job, runner: Runner) -> None:
     if not runner.local and (not job.output or not job.dead_letter or job.until_idle):
         raise InputError(
-            "off the local runner, a stream needs topics as --output and --dead-letter, and takes no --until-idle"
+            "off the local runner, a stream needs topics as --output and --dead-letter, and "
+            "takes no --until-idle"
         )
     for path in filter(None, (job.output, job.dead_letter)):
         if path.startswith(PUBSUB):
@@ -75,7 +77,8 @@ def _check_sinks(job: Job, runner: Runner) -> None:
             (".avro", ".parquet", ".csv")
         ):
             raise InputError(
-                f"{path}: a stream writes to a topic or, on the local runner, appends to a local JSON Lines file"
+                f"{path}: a stream writes to a topic or, on the local runner, appends to a local "
+                "JSON Lines file"
             )
         else:
             os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -89,10 +92,19 @@ def _avro_schema(job: Job) -> Any:
         raise InputError(f"{job.avro_schema} is not an Avro schema: {error}") from None
 
 
+@contextmanager
+def _checked_by_beam(address: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{address}: {error} A project id has at least 6 characters") from None
+
+
 def _source(address: str) -> beam.PTransform:
     name = client.resource(address, "subscriptions", "topics")
     kind = "topic" if "/topics/" in name else "subscription"
-    return beam.io.ReadFromPubSub(**{kind: name}, with_attributes=True)
+    with _checked_by_beam(address):
+        return beam.io.ReadFromPubSub(**{kind: name}, with_attributes=True)
 
 
 def _arrive(received: Any, published: Any = beam.DoFn.TimestampParam) -> Any:
@@ -109,7 +121,9 @@ def _arrive(received: Any, published: Any = beam.DoFn.TimestampParam) -> Any:
 def _sink(elements: beam.PCollection, label: str, path: str, to_text: Callable[[Any], str]) -> None:
     lines = elements | f"{label}/Encode" >> beam.Map(lambda element: to_text(element).encode())
     if path.startswith(PUBSUB):
-        lines | f"{label}/Publish" >> beam.io.WriteToPubSub(client.resource(path, "topics"))
+        topic = client.resource(path, "topics")
+        with _checked_by_beam(path):
+            lines | f"{label}/Publish" >> beam.io.WriteToPubSub(topic)
     else:
         lines | f"{label}/Append" >> beam.Map(lambda line: _append(path, line.decode() + "\n"))
 
@@ -171,7 +185,8 @@ def _say_what_was_open(job: Job, activity: monitor.Activity) -> None:
         for window, rows in sorted(windows.items())
     ]
     monitor.tell(
-        f"stopped after {activity.tally['read']:,} rows, with {len(still_open):,} windows still open"
+        f"stopped after {activity.tally['read']:,} rows, with {len(still_open):,} windows still "
+        "open"
     )
     for record, rows in sorted(still_open, key=lambda item: not item[1])[:_MOST_LISTED]:
         state = (

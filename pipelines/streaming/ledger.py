@@ -4,8 +4,8 @@ No runner's watermark can follow a time that is inside the messages, and the loc
 wall clock. So the rules use the clock of arrival, on which any runner's watermark is right:
 
 - A window is on time once it has ended and has had no new row for `settle`.
-- It closes `lateness` after its end. If it was opened only after its end, as in a backlog, it closes
-  `lateness` after its last row, so it stays open for as long as its rows keep coming.
+- It closes `lateness` after its end. If it was opened only after its end, as in a backlog, it
+  closes `lateness` after its last row, so it stays open for as long as its rows keep coming.
 - Windows close in order. A row is too late if a window that holds it has closed.
 """
 

@@ -121,7 +121,7 @@ class Panes(beam.DoFn):
     def _compact(
         self, ledger: Ledger, pieces: Any, held: Iterable[_Piece], closed_only: bool = False
     ) -> None:
-        windowing, by_slice = self._rules.windowing, defaultdict(list)
+        windowing, by_slice = self._rules.windowing, defaultdict[int, list[list[bytes]]](list)
         for start, data in held:
             if self._is_closed(ledger, start):
                 by_slice[_CLOSED] += [data] * windowing.cumulative

@@ -67,7 +67,7 @@ class Search:
         return np.vstack([centers, self._points[chosen]])
 
     def shrink(self, centers: Floats, k: int) -> Floats:
-        """Keep k centers. The least useful go, but never one together with its nearest neighbour."""
+        """Keep k centers. The least useful go, but never two that are nearest neighbours."""
         while len(centers) > k:
             owners, first, second = two_nearest(self._columns, centers)
             losses = self._weights * (self._costs(second) - self._costs(first))
@@ -96,7 +96,9 @@ class Search:
 
     def _draw(self, odds: Floats, count: int) -> Ints:
         ends = np.cumsum(odds)
-        return np.searchsorted(ends[:-1], ends[-1] * self._random.random(count), side="right")
+        return np.asarray(
+            np.searchsorted(ends[:-1], ends[-1] * self._random.random(count), side="right")
+        )
 
 
 @float_kernel

@@ -127,10 +127,10 @@ class Grid:
         """The nearest grid points, of shape (dimension, rows). Nothing is wrapped or clamped."""
         matrix = as_matrix(points, self.dimension, self.columns)
         steps = np.empty(matrix.shape[::-1], np.uint32)
-        strides = (matrix.shape[1], 1) if matrix.flags.c_contiguous else (1, matrix.shape[0])
+        across, along = (matrix.shape[1], 1) if matrix.flags.c_contiguous else (1, matrix.shape[0])
         flat = matrix.ravel("K").view()
         flat.flags.writeable = False  # one array type, so the kernel is compiled once
-        if not _quantize(flat, *strides, self._bounds, self._factor, self._origin, steps):
+        if not _quantize(flat, across, along, self._bounds, self._factor, self._origin, steps):
             raise BadRowsError(self.outside(matrix))
         return steps
 
@@ -151,7 +151,7 @@ class Grid:
 
     @cached_property
     def _factor(self) -> Floats:
-        return np.array(self.scale) / self.resolution
+        return np.asarray(np.array(self.scale) / self.resolution)
 
     @cached_property
     def _origin(self) -> Floats:

@@ -5,7 +5,7 @@ import reprlib
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from functools import cache, cached_property, lru_cache
-from typing import Any, Self, get_type_hints
+from typing import Any, Self, get_args, get_type_hints
 
 from pointsketch.sketches.core.errors import InputError
 from pointsketch.sketches.core.limits import MAX_SEED, whole
@@ -64,7 +64,7 @@ _hints = cache(get_type_hints)
 
 def _build(kind: Any, value: Any) -> Any:
     """The JSON `value` as an instance of the annotation `kind`, through each class's own checks."""
-    arguments = getattr(kind, "__args__", ())
+    arguments = get_args(kind)
     if type(None) in arguments:
         return None if value is None else _build(arguments[0], value)
     if arguments and isinstance(value, list):

@@ -203,7 +203,7 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
         found = np.where(bounds > 0, bounds, np.inf).min(axis=1) * unit
         weights *= count / spec.first.count
         terms = weights * found
-        # Probes were drawn evenly in order of their first reading, so neighbours' gaps show the noise.
+        # Probes were drawn evenly, in order of radius, so neighbours' gaps show the noise.
         noise = np.diff(terms) ** 2 * (1 - chances[1:]) / 2
         return float(terms.sum()), Z_95 * math.hypot(
             math.sqrt(noise.sum()), spec.first.noise * terms.sum()
@@ -274,7 +274,7 @@ def _count_rings(
             for i in near[:count]:
                 ring = max((patterns[i] >> 51) - 2045, 0)  # the exponent and one more bit
                 weight = field.to_residue(weights[start + np.int64(i)])
-                span = np.int64(np.sqrt(squares[i]) * _FRACTION)
+                span = int(np.sqrt(squares[i]) * _FRACTION)
                 rings[ring, 0] = field.add(rings[ring, 0], weight)
                 span = span if weight == 1 else field.multiply(weight, span)
                 rings[ring, 1] = field.add(rings[ring, 1], span)

@@ -21,7 +21,7 @@ from pointsketch.sketches.core.limits import whole
 from pointsketch.sketches.tables.hashing import mix, salts
 
 SIDE_BITS = 20
-SIDE = 2**SIDE_BITS
+SIDE = 1 << SIDE_BITS
 """A cube's side in the hash's own units, to which points are scaled."""
 
 _ROOMINESS = 16
@@ -48,9 +48,8 @@ class ConsistentHash:
     def locate(self, axes: Columns, seed: int) -> Ints:
         """The (points, d) array in the hash's units, shifted at random."""
         offsets = salts(seed, f"cubes {self.shift}", len(axes)) & SIDE - 1
-        return (
-            np.ascontiguousarray(axes.T.astype(np.int64) * self.multiplier >> self.shift) + offsets
-        )
+        scaled = axes.T.astype(np.int64) * self.multiplier >> self.shift
+        return np.ascontiguousarray(scaled + offsets)
 
 
 def margin(dimension: int) -> int:

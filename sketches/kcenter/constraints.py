@@ -38,7 +38,7 @@ class Constraint:
         return cls(matrix, np.zeros(matrix.shape[0]), len(shares))
 
     def flows(self, reach: Bools, shares: Floats, groups: Ints, costs: Floats | None) -> Any:
-        """The cheapest (centers, points) split of `shares` within `reach`; None if none is legal."""
+        """The cheapest legal (centers, points) split of `shares` within `reach`, if any."""
         centers, points = np.nonzero(reach)
         ones, edges = np.ones(len(points)), np.arange(len(points))
         shape = self.matrix.shape[1], len(edges)
@@ -60,7 +60,7 @@ class Constraint:
         return flows
 
     def least_radius(self, spans: Floats, shares: Floats, groups: Ints) -> float:
-        """A radius, within 0.2% of the least, at which points can be split legally among centers."""
+        """A radius, within 0.2% of the least, at which the points can be split legally."""
 
         def feasible(radius: float) -> bool:
             reach = spans <= radius
@@ -68,7 +68,7 @@ class Constraint:
             _, first, kinds = np.unique(
                 keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
             )
-            merged = np.bincount(kinds, shares)
+            merged = np.bincount(kinds, shares).astype(float)
             return self.flows(reach[:, first], merged, groups[first], None) is not None
 
         radii = np.unique(spans[spans >= spans.min(axis=0).max()])
@@ -98,7 +98,7 @@ def _coarsen(
     """Move the points onto a few hundred well-spread ones, so that the programs are small."""
     net = points[furthest_first(by_column(points), _COARSE_POINTS)[0]]
     kinds, owners = np.unique(nearest(points, net)[0] * count + groups, return_inverse=True)
-    return net[kinds // count], np.bincount(owners, shares), kinds % count
+    return net[kinds // count], np.bincount(owners, shares).astype(float), kinds % count
 
 
 def _improve(

@@ -112,7 +112,7 @@ class Cover:
 
     def _shifts(self, scale: int, seed: int) -> Ints:
         words = salts(seed, f"cover shifts {scale}", self.projection.axes)
-        return words & 2 ** min(self.cell_bits[scale], 32) - 1
+        return np.asarray(words & 2 ** min(self.cell_bits[scale], 32) - 1)
 
     def _moments(self, rows: Rows) -> Ints:
         records = np.zeros((len(rows), self.shapes()["cover 0"][1]), np.int64)

@@ -120,7 +120,7 @@ class Queries:
     def _figures(
         self, lower: float, estimate: float, upper: float, rounded_points: int = 1
     ) -> dict[str, Any]:
-        """The common fields, in the user's units, with the bounds widened by the grid's rounding."""
+        """The common fields, in the user's units, with bounds widened by the grid's rounding."""
         slack, unit = rounded_points * self.grid.rounding, self.grid.resolution
         return {
             "count": self.count,

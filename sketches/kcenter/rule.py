@@ -55,7 +55,7 @@ def group_codes(labels: Any, known: Sequence[str], rows: int) -> Ints:
         raise BadRowsError(
             {int(i): f"group {str(given[i])!r} is none of {choices}" for i in unknown}
         )
-    return codes
+    return np.asarray(codes)
 
 
 def shares_at(spans: Floats, radius: float, prices: Floats, groups: Ints) -> Floats:

@@ -50,7 +50,7 @@ class Summary:
     @property
     def real(self) -> Bools:
         """Which balls are live points."""
-        return self.radii == 0
+        return np.asarray(self.radii == 0)
 
     @property
     def weighted(self) -> Bools:

@@ -60,7 +60,7 @@ class SampleCut:
 
 
 def cut(sample: Sample, norm: float) -> SampleCut:
-    """Search on points drawn in proportion to q(x) (Theorem 3.1), and evaluate on the whole sample."""
+    """Search on points drawn in proportion to q(x) (Theorem 3.1), and evaluate on them all."""
     points, weights = sample.points, sample.weights
     pilot, chances = thin(weights, np.lexsort(points.T), _PILOT)
     totals = pulls(points, points[pilot], (weights[pilot] / chances)[None], norm)[0]
@@ -86,4 +86,4 @@ def cut(sample: Sample, norm: float) -> SampleCut:
 
 
 def _sides(points: Floats, landmarks: Floats, weights: Floats, norm: float) -> Ints:
-    return (pulls(points, landmarks, weights[None], norm)[0] > 0).astype(np.int64)
+    return np.asarray((pulls(points, landmarks, weights[None], norm)[0] > 0).astype(np.int64))

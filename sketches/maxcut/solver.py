@@ -23,7 +23,7 @@ def solve(points: Floats, weights: Floats, norm: float) -> Floats:
         uncut = _climb(gains, weights, sides)
         if uncut < least:
             best, least = sides, uncut
-    return best * best[0]
+    return np.asarray(best * best[0])
 
 
 def pulls(points: Floats, landmarks: Floats, weights: Floats, norm: float) -> Floats:

@@ -175,7 +175,7 @@ class ImprovingF2Sketch(_CountSketch, kind="f2-improving", spec=F2Spec):
                 del self._tables[f"block {i}"]
 
     def _first_current(self) -> int:
-        """The sketch with the least bound by Lemma 7, ε = ε₂ + 3·n₁/√n. Earlier ones are outdated."""
+        """The sketch with the least bound by Lemma 7, ε = ε₂ + 3·n₁/√n. It outdates the earlier."""
         skipped = 2 ** np.arange(len(self._spec.width_bits)) // 2
         noise = Z_95 * np.sqrt(2 / 2.0 ** np.array(self._spec.width_bits))
         return int(np.argmin(noise + 3 * skipped / math.sqrt(max(self.count, 1))))

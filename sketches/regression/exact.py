@@ -105,7 +105,7 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
 
     def _sections(self, canonical: bool) -> dict[str, bytes]:
         sums = self._settled()
-        numbers = sums[np.triu_indices(len(sums))] if sums.any() else []
+        numbers: Any = sums[np.triu_indices(len(sums))] if sums.any() else []
         return {"sums": b"".join(map(_number_to_bytes, numbers))}
 
     def _restore(self, sections: dict[str, memoryview]) -> None:

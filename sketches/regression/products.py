@@ -48,7 +48,7 @@ def _block_gram(patterns: Ints, weights: Ints) -> BigInts:
         np.add.at(sums, cells.ravel(), products.astype(np.int64).ravel())
         shifts = (_LIMB_BITS * np.arange(depth) + shift).astype(object)
         total += (sums.reshape(count, count, depth).astype(object) << shifts).sum(axis=2)
-    return total << (_LIMB_BITS * (lowest[:, None] + lowest)).astype(object)
+    return np.asarray(total << (_LIMB_BITS * (lowest[:, None] + lowest)).astype(object))
 
 
 @inline
@@ -62,7 +62,7 @@ def _split(pattern: int) -> tuple[int, int]:
 def _limb(mantissa: int, shift: int, step: int) -> int:
     """The limb that lies `step` places above the one that holds the mantissa's lowest bit."""
     down = step * _LIMB_BITS - (shift & _LIMB_BITS - 1)
-    return (mantissa >> min(down, 63) if step else mantissa << -down) & 2**_LIMB_BITS - 1
+    return (mantissa >> min(down, 63) if step else mantissa << -down) & 0xFFFF
 
 
 @kernel

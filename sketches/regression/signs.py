@@ -74,7 +74,7 @@ class SignSpec(DesignSpec):
     @cached_property
     def steps(self) -> Floats:
         """The unit in which each column is held."""
-        return 2.0 ** (np.array(self.exponents) - _VALUE_BITS)
+        return np.asarray(2.0 ** (np.array(self.exponents) - _VALUE_BITS))
 
 
 class SignSketch(Sketch[SignSpec], kind="signs", spec=SignSpec):
@@ -148,7 +148,7 @@ class SignSketch(Sketch[SignSpec], kind="signs", spec=SignSpec):
         def solve() -> Approximation:
             parts = [part[:, 1:] for part in self._parts()]
             bases = _orthonormal(parts)
-            matrix = np.linalg.qr(np.vstack(parts), mode="r")
+            matrix = np.linalg.qr(np.vstack(parts)).R
             return Approximation(count=self.count, matrix=matrix, error_bound=_error(bases, bases))
 
         return self._answer(Approximation, solve)

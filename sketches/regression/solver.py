@@ -38,7 +38,7 @@ def solve(
 ) -> Regression:
     """Fit from the sums of products of (1, columns..., target), in units of 2^-unit_bits."""
     with decimal.localcontext(decimal.Context(prec=100)):
-        gram = np.frompyfunc(Decimal, 1, 1)(sums) * Decimal(2) ** -unit_bits
+        gram = np.vectorize(Decimal, [object])(sums) * Decimal(2) ** -unit_bits
         fitted = range(0 if intercept else 1, len(gram) - 1)
         swept = gram.copy()
         for j in fitted:

@@ -99,7 +99,7 @@ def member_data(members: Ints, weights: Ints, seed: int) -> Ints:
 
 
 def draw_members(data: Ints, seed: int) -> tuple[Ints, Ints]:
-    """For each sampled key, one of its members, uniformly, and its weight, which is 0 on failure."""
+    """For each sampled key, a uniformly random member and its weight, which is 0 on failure."""
     found, rows = _layout(seed).singletons(np.ascontiguousarray(data).reshape(-1, _KEY_WORDS))
     owners, first = np.unique(found // _MEMBER_STRATA, return_index=True)
     members, weights = np.zeros((2, len(data)), np.int64)
@@ -116,7 +116,7 @@ def _key_rows(keys: Ints, weights: Ints) -> Rows:
 
 
 def _keys(rows: Rows) -> Ints:
-    return rows.columns[0] | rows.columns[1].astype(np.int64) << 30
+    return np.asarray(rows.columns[0] | rows.columns[1].astype(np.int64) << 30)
 
 
 @kernel

@@ -17,7 +17,7 @@ def salts(seed: int, purpose: str, count: int) -> Ints:
 
 
 @inline
-def mix(word: int) -> int:
+def mix(word: int | np.int64 | np.uint64) -> int:
     """Scramble 64 bits, one to one, with the SplitMix64 finalizer."""
     x = np.uint64(word)
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -57,8 +57,8 @@ def _peel(table: Ints, words: int, salt: int, salts: Ints) -> tuple[Ints, Ints]:
     buckets, width = table.shape
     records, sums = np.empty((buckets, words), np.int64), np.empty((buckets, width), np.int64)
     stack = np.empty((PARTS + 1) * buckets, np.int64)
-    for at in range(buckets):
-        stack[at] = at
+    for bucket in range(buckets):
+        stack[bucket] = bucket
     waiting, found = buckets, 0
     while waiting and found < buckets:
         waiting -= 1

@@ -19,7 +19,7 @@ from pointsketch.sketches.tables.simd import LANES, add_lanes, prefetch
 HEAD = 2
 """The words before the packed columns: the count and the checksum."""
 
-WORD_MASK = 2**WORD_BITS - 1
+WORD_MASK = (1 << WORD_BITS) - 1
 
 _TILE = 128
 _LOOKAHEAD = 16
@@ -118,7 +118,7 @@ class Layout:
         words = np.ascontiguousarray(records[:, HEAD : self.words].T)
         following = np.minimum(word[:, 0] + 1, len(words) - 1)
         joined = words[word[:, 0]] >> shift | words[following] << (WORD_BITS - shift)
-        return (joined & (1 << np.diff(self._offsets)[:, None]) - 1).astype(np.uint32)
+        return np.asarray((joined & (1 << np.diff(self._offsets)[:, None]) - 1).astype(np.uint32))
 
     def singletons(self, buckets: Ints) -> tuple[Ints, Rows]:
         """The indices of the buckets that hold copies of just one row, and those rows."""

@@ -110,5 +110,5 @@ class Sample:
         return Z_95 * float(np.sqrt(inflation * np.sum((self.noise * residuals) ** 2)))
 
 
-def _ratio(top: Floats, bottom: NDArray[Any]) -> Floats:
+def _ratio(top: NDArray[Any], bottom: NDArray[Any]) -> Floats:
     return np.asarray(top / np.where(bottom > 0, bottom, np.inf))

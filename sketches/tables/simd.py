@@ -34,8 +34,8 @@ def add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, modulus: An
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(_WORD, LANES)
-        into = _pointer(context, builder, target, *arguments[0:2], vector)
-        addend = _pointer(context, builder, source, *arguments[2:4], vector)
+        into = _pointer(context, builder, target, arguments[0], arguments[1], vector)
+        addend = _pointer(context, builder, source, arguments[2], arguments[3], vector)
         total = builder.add(builder.load(into, align=8), builder.load(addend, align=8))
         reduced = builder.sub(total, _splat(builder, arguments[4], LANES))
         smaller = builder.icmp_unsigned("<", total, reduced)
@@ -51,7 +51,7 @@ def add_at_bits(_: Any, target: Any, at: Any, word: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         element = context.get_data_type(target.dtype)
         vector, align = ir.VectorType(element, 64), element.width // 8
-        into = _pointer(context, builder, target, *arguments[0:2], vector)
+        into = _pointer(context, builder, target, arguments[0], arguments[1], vector)
         mask = builder.bitcast(arguments[2], ir.VectorType(ir.IntType(1), 64))
         before = builder.load(into, align=align)
         after = builder.add(before, _splat(builder, arguments[3], 64))
@@ -65,7 +65,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start loading the cache line of array[at], which is about to be written."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _pointer(context, builder, array, *arguments, ir.IntType(8))
+        address = _pointer(context, builder, array, arguments[0], arguments[1], ir.IntType(8))
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -16,7 +16,10 @@ from tests.every_problem import write_job
 from tests.support import ROOT, blobs, folder_bytes, read_lines, spans, write_parquet
 
 POINTS = blobs(12_000, 2)
-FIELDS = "problem key window_start window_end count estimate lower upper exact centers sizes coefficients sketch_bytes status"
+FIELDS = (
+    "problem key window_start window_end count estimate lower upper exact centers sizes "
+    "coefficients sketch_bytes status"
+)
 OP = "--op-column", "op"
 
 
@@ -70,7 +73,10 @@ def test_a_saved_sketch_gives_the_same_answer(command, stream, problem):
 
 def test_a_saved_sketch_is_queried_without_beam(command, inserts):
     command("kmeans", inserts, "--k", 2, "--save-sketch", "a.sketch")
-    code = "import sys; from pointsketch.pipelines.cli.commands import execute; execute(sys.argv[1:]); print('apache_beam' in sys.modules)"
+    code = (
+        "import sys; from pointsketch.pipelines.cli.commands import execute; "
+        "execute(sys.argv[1:]); print('apache_beam' in sys.modules)"
+    )
     done = subprocess.run(
         [sys.executable, "-c", code, "kmedian", "a.sketch", "--k", "2"],
         capture_output=True,

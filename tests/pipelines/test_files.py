@@ -237,7 +237,8 @@ def test_flags_settle_what_is_ambiguous(command):
 
 def test_dead_letters_hold_every_bad_row_with_its_reason(command):
     Path("in.jsonl").write_text(
-        '{"x": 1}\n{"x": NaN}\n\nnot json\n{"x": 99}\n{"y": 1}\n{"x": [1]}\n7\n{"x": 3}\n{"x": true}\n'
+        '{"x": 1}\n{"x": NaN}\n\nnot json\n{"x": 99}\n'
+        '{"y": 1}\n{"x": [1]}\n7\n{"x": 3}\n{"x": true}\n'
     )
     result = command.result(
         "kmeans",

@@ -1,4 +1,4 @@
-"""The streaming pipeline on a scripted clock. A step is (seconds of arrival, a message's content)."""
+"""The streaming pipeline on a scripted clock. A step is (arrival, a message's content)."""
 
 import io
 import json

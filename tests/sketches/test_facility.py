@@ -106,7 +106,7 @@ def test_every_method_estimates_small_and_large_optima(opening_cost):
 
 
 def test_the_papers_example_where_a_uniform_sample_fails():
-    """Example 1.5: √n isolated points decide the cost, beside a crowd that costs next to nothing."""
+    """Example 1.5: √n isolated points decide the cost, beside a crowd that costs very little."""
     count, isolated, random = 1_000_000, 1000, np.random.default_rng(0)
     points = random.integers(0, 2, (count, 20)) / (count * 10**0.5)
     points[:isolated] = (np.arange(1, isolated + 1)[:, None] >> np.arange(20)) & 1

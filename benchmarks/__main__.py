@@ -1,0 +1,21 @@
+"""Run the benchmarks named on the command line, or all of them, and print Markdown tables."""
+
+import importlib
+import sys
+
+NAMES = [
+    "updates",
+    "readers",
+    "commands",
+    "refresh",
+    "accuracy",
+    "geometry",
+    "improving",
+    "streaming",
+]
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"no benchmark {min(unknown)!r}; choose among {', '.join(NAMES)}")
+for name in sys.argv[1:] or NAMES:
+    print(f"\n## {name}", flush=True)
+    importlib.import_module(f"benchmarks.{name}").main()

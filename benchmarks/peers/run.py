@@ -1,0 +1,107 @@
+"""Runs one peer in its own environment: `run.py TOOL FILE K` prints its seconds and centers."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+BLOCK = 65_536
+
+Fit = Callable[[Any], Any]
+
+
+def minibatch(k: int, block: int = BLOCK) -> Fit:
+    """At its quickest: large batches, and no labels. Seeding is timed once, on the first batch."""
+    from sklearn.cluster import MiniBatchKMeans
+
+    def fit(points: Any) -> Any:
+        model = MiniBatchKMeans(k, n_init=1, compute_labels=False, random_state=0)
+        for at in range(0, len(points), block):
+            model.partial_fit(points[at : at + block])
+        return model.cluster_centers_
+
+    return fit
+
+
+def minibatch_file(k: int) -> Fit:
+    import pyarrow.parquet as pq
+    from sklearn.cluster import MiniBatchKMeans
+
+    def fit(path: str) -> Any:
+        model = MiniBatchKMeans(k, n_init=1, compute_labels=False, random_state=0)
+        for batch in pq.ParquetFile(path).iter_batches(BLOCK):
+            model.partial_fit(np.asarray(batch.to_tensor()))
+        return model.cluster_centers_
+
+    return fit
+
+
+def kmeans(k: int) -> Fit:
+    from sklearn.cluster import KMeans
+
+    return lambda points: KMeans(k, n_init=1, random_state=0).fit(points).cluster_centers_
+
+
+def faiss(k: int, per_center: int = 256) -> Fit:
+    """By default faiss trains on a uniform sample of 256 points for each center."""
+    from faiss import Kmeans
+
+    def fit(points: Any) -> Any:
+        model = Kmeans(points.shape[1], k, max_points_per_centroid=per_center)
+        model.train(points.astype(np.float32))
+        return model.centroids
+
+    return fit
+
+
+def bico(k: int, solve: bool = True) -> Fit:
+    from bico import BICO
+
+    def fit(points: Any) -> Any:
+        model = BICO(k, random_state=0, fit_coreset=solve)
+        if solve:
+            return model.fit(points).cluster_centers_
+        for at in range(0, len(points), BLOCK):
+            model.partial_fit(points[at : at + BLOCK])
+        return []
+
+    return fit
+
+
+def river(k: int) -> Fit:
+    from river.cluster import STREAMKMeans
+
+    def fit(points: Any) -> Any:
+        model = STREAMKMeans(chunk_size=10 * k, n_clusters=k, seed=0)
+        for point in points.tolist():
+            model.learn_one(dict(enumerate(point)))
+        return [[center[j] for j in range(points.shape[1])] for center in model.centers.values()]
+
+    return fit
+
+
+TOOLS: dict[str, Callable[[int], Fit]] = {
+    "minibatch": minibatch,
+    "minibatch-small": lambda k: minibatch(k, 4096),
+    "minibatch-file": minibatch_file,
+    "kmeans": kmeans,
+    "faiss": faiss,
+    "faiss-all": lambda k: faiss(k, 10**7),
+    "bico": bico,
+    "bico-updates": lambda k: bico(k, solve=False),
+    "river": river,
+}
+
+if __name__ == "__main__":
+    tool, path, k = sys.argv[1:]
+    fit, data = TOOLS[tool](int(k)), np.load(path) if path.endswith(".npy") else path
+    start = time.perf_counter()
+    centers = fit(data)
+    print(
+        json.dumps(
+            {"seconds": time.perf_counter() - start, "centers": np.asarray(centers).tolist()}
+        )
+    )

@@ -1,0 +1,98 @@
+"""The installed command on a Flink cluster, against the same job in a single process."""
+
+import os
+import subprocess
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.every_problem import write_job
+from tests.services.cluster import COMMAND, flink, portable_flags, worker_pool
+from tests.support import blobs, folder_bytes, write_parquet
+
+
+@pytest.fixture(scope="module")
+def endpoint(tmp_path_factory):
+    with flink(tmp_path_factory.mktemp("flink")) as address:
+        yield address
+
+
+@pytest.fixture
+def pool():
+    with worker_pool() as workers:
+        yield workers
+
+
+@pytest.fixture
+def cluster(endpoint, pool, tmp_path):
+    return [
+        *portable_flags(endpoint, pool),
+        "--parallelism=2",
+        f"--temp_location={tmp_path}/scratch",
+    ]
+
+
+@pytest.mark.parametrize("deletes", [True, False])
+def test_every_problem_saves_the_same_bytes(command, cluster, pool, tmp_path, deletes):
+    job = write_job(tmp_path, deletes)
+    alone = command.results("run", job, "--save-sketch", "alone", "--dead-letter", "alone.jsonl")
+    assert command.results("run", job, "--save-sketch", "cluster", "--fanout", 2, *cluster) == alone
+    assert folder_bytes("cluster") == folder_bytes("alone")
+    assert (tmp_path / "bad.jsonl").read_text() == (tmp_path / "alone.jsonl").read_text() != ""
+    assert pool.processes
+    assert not os.listdir(tmp_path / "scratch")
+
+
+def test_running_totals_and_assign(command, cluster, tmp_path):
+    write_job(tmp_path)
+    roles = (
+        "part-*.parquet --op-column op --time-column t --cumulative --dead-letter bad.jsonl".split()
+    )
+    flags = "kmeans", *roles, "--k", 3, "--columns", "x,y", "--window", "1h", "--bounds=-99:99"
+    assert command.results(*flags, *cluster, "--output", "r.jsonl") == command.results(*flags)
+    command("assign", "r.jsonl", *roles, "--output", "alone.jsonl")
+    command("assign", "r.jsonl", *roles, "--output", "cluster.jsonl", *cluster)
+    assert (tmp_path / "cluster.jsonl").read_text() == (tmp_path / "alone.jsonl").read_text()
+
+
+def test_a_bad_row_on_a_worker_is_named(command, cluster, tmp_path):
+    write_job(tmp_path)
+    assert "part-1.parquet, row 8: column 'x'" in command.error(
+        "f2", "part-*.parquet", "--columns", "x", *cluster
+    )
+
+
+def test_a_killed_worker_changes_nothing(command, cluster, pool, tmp_path):
+    points = blobs(3_000_000, 4)
+    path = write_parquet(
+        tmp_path / "big.parquet",
+        **dict(zip("wxyz", points.T, strict=True)),
+        key=np.arange(len(points)) % 2,
+    )
+    flags = ["kcenter", str(path), "--k=3", "--bounds=-99:99", "--key-column=key", "--save-sketch"]
+    command(*flags, "alone")
+    with subprocess.Popen(
+        [COMMAND, *flags, "cluster", *cluster, "--number_of_execution_retries=3"]
+    ) as job:
+        while not (
+            victims := [p for p in pool.processes if p.poll() is None and _is_deep_in(p, path)]
+        ):
+            assert job.poll() is None, "the job ended before a worker could be killed"
+            time.sleep(0.05)
+        victims[0].kill()
+        started = len(pool.processes)
+        assert job.wait(timeout=600) == 0
+    assert len(pool.processes) > started
+    assert folder_bytes("cluster") == folder_bytes("alone")
+
+
+def _is_deep_in(worker, path):
+    """Whether the worker has the file open, and has sketched enough to have tables in memory."""
+    try:
+        process = psutil.Process(worker.pid)
+        reading = any(file.path == str(path) for file in process.open_files())
+        return reading and process.io_counters().read_chars > path.stat().st_size / 2
+    except psutil.Error:
+        return False
