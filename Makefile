@@ -34,7 +34,7 @@ test-pubsub: .venv/.test .venv/.pubsub build/pstest
 test-cluster: build/cluster/.env build/flink build/prism
 	build/cluster/bin/pip install -q --no-deps --force-reinstall .
 	unshare --map-root-user --net sh -c 'ip link set lo up && \
-		build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py $(ONLY)'
+		build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py'
 
 bench: .venv/.test .venv/.pubsub .venv/.plot build/peers/.env build/pstest
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -69,7 +69,7 @@ def _bucket_limit(like: CoresetSketch) -> float:
     The buckets are drawn as the sampler's are: any column of a level, and stratum j with chance
     2^-(j+1).
     """
-    spec, random, rows = like._spec, np.random.default_rng(0), 8192
+    spec, random, rows = like._spec, np.random.default_rng(0), 11_000
     sampler, tables = spec.sampler, like.empty()._tables
     levels, columns = len(sampler.groups), sampler.spread * sampler.groups[0]
     strata = np.minimum(random.geometric(0.5, (20, levels, rows)), sampler.strata) - 1

@@ -12,6 +12,7 @@ from apache_beam.options import pipeline_options
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
 
+from pointsketch.pipelines.config.job import Job
 from pointsketch.sketches import InputError
 
 _LOCAL = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi", "testdirect"}
@@ -41,8 +42,8 @@ class Runner:
     local: bool
 
     @classmethod
-    def choose(cls, given: Mapping[str, Any], streaming: bool, input_bytes: int = 0) -> Self:
-        known = vars(option_parser().parse_args([]))
+    def choose(cls, job: Job, input_bytes: int = 0) -> Self:
+        given, known = job.beam, vars(option_parser().parse_args([]))
         if unknown := given.keys() - known.keys():
             raise InputError(f"unknown Beam option {min(unknown)!r}")
         name = str(given.get("runner") or "").rpartition(".")[2].lower().removesuffix("runner")
@@ -51,8 +52,11 @@ class Runner:
                 "DaskRunner ignores windows and all sinks but one, so its answers can be wrong; "
                 "use Flink, Spark, Dataflow or Prism"
             )
-        options = {"save_main_session": False, **given, "streaming": streaming}
+        options = {"save_main_session": False, **job.runner_options, **given}
+        options["streaming"] = job.streaming
         if name in _LOCAL:
+            if job.runner_options:
+                raise InputError("--runner-options needs a --runner with a job server")
             options.pop("runner", None)
             chosen = given.keys() & {"direct_num_workers", "direct_running_mode"}
             if input_bytes > SMALL_INPUT_BYTES and not chosen and (cores := _cores()) > 1:

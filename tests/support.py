@@ -43,7 +43,9 @@ def folder_bytes(folder):
 def local_pipeline(streaming=False, **options):
     from pointsketch.pipelines.runners import Runner
 
-    return Runner.choose(options, streaming).pipeline()
+    return Runner(
+        options | {"streaming": streaming, "save_main_session": False}, local=True
+    ).pipeline()
 
 
 def table_history(start=1_700_000_000):

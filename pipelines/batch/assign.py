@@ -49,7 +49,7 @@ def run(job: Job, sizes: Mapping[str, int], solutions: Solutions) -> list[Record
             f"{len(schema.coordinates)}"
         )
 
-    runner = Runner.choose(job.beam, False, sum(sizes.values()))
+    runner = Runner.choose(job, sum(sizes.values()))
     with Scratch.open(runner) as scratch:
         pipeline, reader = runner.pipeline(), Reader(job, paths, schema, scratch)
         batches, tallies = reader.read(pipeline, "Rows", report=True)

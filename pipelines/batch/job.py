@@ -24,7 +24,7 @@ from pointsketch.pipelines.windows import Slot
 
 def run(job: Job, sizes: Mapping[str, int]) -> list[Record]:
     """Every result, in order of window, key and problem. `sizes` lists the input files."""
-    runner, paths = Runner.choose(job.beam, False, sum(sizes.values())), list(sizes)
+    runner, paths = Runner.choose(job, sum(sizes.values())), list(sizes)
     with Scratch.open(runner) as scratch:
         plan = make_plan(job, paths, partial(survey, job, sizes, runner, scratch))
         pipeline = runner.pipeline()

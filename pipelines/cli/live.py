@@ -87,8 +87,9 @@ def init(values: dict[str, Any]) -> None:
     if (source or "").startswith(jobs.PUBSUB):
         client.resource(source, "subscriptions", "topics")
     unwindowed = {key: value for key, value in values.items() if key not in Windows.model_fields}
-    job, runner = jobs.build(unwindowed, [problem]), Runner.choose({}, streaming=False)
+    job = jobs.build(unwindowed, [problem])
     sizes = files.expand(job.inputs)
+    runner = Runner.choose(job, sum(sizes.values()))
     with Scratch.open(runner) as scratch:
         plan = make_plan(job, sizes, partial(survey, job, sizes, runner, scratch))
     grid = plan.branches[0].like.grid  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ from pointsketch.pipelines import files, monitor
 from pointsketch.pipelines.cli.flags import Parser
 from pointsketch.pipelines.cli.solve import add_json, check_outputs
 from pointsketch.pipelines.config import job as jobs
-from pointsketch.pipelines.config.settings import Reading, Roles
+from pointsketch.pipelines.config.settings import Reading, Roles, Running
 from pointsketch.pipelines.labels import Solutions
 from pointsketch.pipelines.output.delivery import deliver
 from pointsketch.pipelines.output.reading import read_results
@@ -31,6 +31,7 @@ def declare_assign(parser: Parser) -> None:
     add_json(parser)
     parser.add_model(Reading)
     parser.add_model(Roles, only=Roles.model_fields.keys() - {"position_column"})
+    parser.add_model(Running)
 
 
 def assign(values: dict[str, Any]) -> None:

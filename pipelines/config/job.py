@@ -14,6 +14,7 @@ from pointsketch.pipelines.config.model import Location, Model, flag
 from pointsketch.pipelines.config.settings import (
     Reading,
     Roles,
+    Running,
     Sketching,
     Streaming,
     Windows,
@@ -37,7 +38,7 @@ _EXCLUDES = {
 M = TypeVar("M", bound=Model)
 
 
-class Job(Reading, Roles, Windows, Sketching, Writing, Streaming):
+class Job(Reading, Roles, Windows, Sketching, Writing, Streaming, Running):
     inputs: tuple[Location, ...] = Field(min_length=1)
     problems: tuple[Problem, ...] = ()
     beam: dict[str, Any] = Field(default_factory=dict)

@@ -6,7 +6,15 @@ from typing import Any, Literal
 from pydantic import field_validator
 
 from pointsketch.pipelines.config.model import Location, Model, option
-from pointsketch.pipelines.config.units import SECOND, Bounds, Duration, Names, Numbers, Size
+from pointsketch.pipelines.config.units import (
+    SECOND,
+    Assignments,
+    Bounds,
+    Duration,
+    Names,
+    Numbers,
+    Size,
+)
 
 Format = Literal["csv", "tsv", "jsonl", "avro", "parquet", "npy", "debezium"]
 
@@ -154,4 +162,12 @@ class Streaming(Model):
     )
 
 
-GROUPS: tuple[Any, ...] = Reading, Roles, Windows, Sketching, Writing, Streaming
+class Running(Model):
+    """The runner"""
+
+    runner_options: Assignments = option(
+        {}, "NAME=VALUE,...", "options that only the runner's job server knows, such as Flink's"
+    )
+
+
+GROUPS: tuple[Any, ...] = Reading, Roles, Windows, Sketching, Writing, Streaming, Running

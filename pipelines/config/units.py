@@ -67,6 +67,13 @@ def _ranges(value: Any) -> Any:
     return ranges
 
 
+def _assignments(value: Any) -> Any:
+    if isinstance(value, str) and not all("=" in item for item in _items(value)):
+        raise ValueError(f"{value!r} is not NAME=VALUE, or several of those with commas between")
+    return dict(item.split("=", 1) for item in _items(value)) if isinstance(value, str) else value
+
+
+Assignments = Annotated[dict[str, Any], BeforeValidator(_assignments)]
 Duration = Annotated[int, BeforeValidator(duration)]
 Size = Annotated[int, BeforeValidator(size)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_items)]

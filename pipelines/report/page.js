@@ -162,7 +162,7 @@ function section({ name, meaning, results }) {
   const fromControls = () => choose(ofKey()[Math.min(slider.value, ofKey().length - 1)]);
   picker.addEventListener("change", fromControls);
   slider.addEventListener("input", fromControls);
-  choose(results.findLast((result) => result.keyIndex === 0));
+  choose(results.reduce((a, b) => (b.count >= a.count ? b : a)));
 
   const listing = make("details", {}, make("summary", {}, `All ${number(results.length)} results`));
   listing.addEventListener("toggle", () => listing.append(table(["key", "window", "points", meaning, "interval"],

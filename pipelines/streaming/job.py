@@ -32,7 +32,7 @@ _appending = threading.Lock()
 
 def run(job: Job, as_json: bool) -> None:
     """Run until the job is stopped. On a remote runner it goes on after this process ends."""
-    runner = Runner.choose(job.beam, streaming=True)
+    runner = Runner.choose(job)
     plan = make_plan(job, (), _no_survey)
     _check_sinks(job, runner)
     for address in job.inputs:

@@ -24,7 +24,9 @@ _RECOVERY_SHARE = 1 / 6
 """The most of a sketch's memory that goes to recovering few rows whole."""
 
 _MOST_RECOVERY_BUCKETS = 8192
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 11_000
+"""Not a power of two, at which a block's columns would all fall into the same cache sets."""
+
 _DIRECT_ROWS = 512
 _MOST_PIECES = 512
 

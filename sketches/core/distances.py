@@ -31,7 +31,15 @@ def measure(columns: Floats, start: int, center: Floats, out: Floats) -> None:
     """Fill `out` with the squared distances from `center` to the points from `start` on."""
     for i in range(len(out)):
         out[i] = 0
-    for j in range(len(columns)):
+    fours = len(columns) // 4 * 4
+    for j in range(0, fours, 4):  # four columns to a pass, so that `out` is written less often
+        a, b = columns[j, start:], columns[j + 1, start:]
+        c, d = columns[j + 2, start:], columns[j + 3, start:]
+        p, q, r, s = center[j], center[j + 1], center[j + 2], center[j + 3]
+        for i in range(len(out)):
+            w, x, y, z = a[i] - p, b[i] - q, c[i] - r, d[i] - s
+            out[i] += (w * w + x * x) + (y * y + z * z)
+    for j in range(fours, len(columns)):
         column, coordinate = columns[j, start:], center[j]
         for i in range(len(out)):
             out[i] += (column[i] - coordinate) * (column[i] - coordinate)

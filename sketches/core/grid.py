@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from pointsketch.sketches.core.arrays import Bools, Columns, Floats
 from pointsketch.sketches.core.errors import BadRowsError, InputError
-from pointsketch.sketches.core.jit import kernel
+from pointsketch.sketches.core.jit import inline, kernel
 from pointsketch.sketches.core.limits import MAX_DIMENSION, positive, whole
 from pointsketch.sketches.core.updates import as_matrix, column_names
+from pointsketch.sketches.tables.simd import transpose
 
 MAX_COORDINATE = 1e100
 """Squared distances, times weights, stay finite below this."""
@@ -114,9 +115,9 @@ class Grid:
         """The reason, by row, for each of `points` that has no place on the grid."""
         matrix = as_matrix(points, self.dimension, self.columns)
         low, high = self._bounds
-        inside = (matrix >= low) & (matrix <= high)
-        if inside.all():
+        if not len(matrix) or ((matrix.min(axis=0) >= low) & (matrix.max(axis=0) <= high)).all():
             return {}
+        inside = (matrix >= low) & (matrix <= high)
         return {
             row: f"{_cell(matrix, row, j, self.columns)} is outside the bounds "
             f"{low[j]:.12g}:{high[j]:.12g}"
@@ -127,10 +128,10 @@ class Grid:
         """The nearest grid points, of shape (dimension, rows). Nothing is wrapped or clamped."""
         matrix = as_matrix(points, self.dimension, self.columns)
         steps = np.empty(matrix.shape[::-1], np.uint32)
-        across, along = (matrix.shape[1], 1) if matrix.flags.c_contiguous else (1, matrix.shape[0])
         flat = matrix.ravel("K").view()
-        flat.flags.writeable = False  # one array type, so the kernel is compiled once
-        if not _quantize(flat, across, along, self._bounds, self._factor, self._origin, steps):
+        flat.flags.writeable = False  # one array type, so that a kernel is compiled once
+        quantize = _quantize_columns if matrix.flags.f_contiguous else _quantize_rows
+        if not quantize(flat, self._constants, steps):
             raise BadRowsError(self.outside(matrix))
         return steps
 
@@ -144,6 +145,12 @@ class Grid:
         if reasons := unusable(matrix, self.columns):
             raise BadRowsError(reasons)
         return matrix * self._factor - self._origin
+
+    @cached_property
+    def _constants(self) -> Floats:
+        """Each column's bounds, factor and origin, repeated so that short rows fill a vector."""
+        constants = np.vstack([self._bounds, self._factor, self._origin])
+        return np.tile(constants, -(-_TILE // self.dimension))
 
     @cached_property
     def _bounds(self) -> Floats:
@@ -200,27 +207,39 @@ def _default_resolution(low: Floats, high: Floats) -> float:
     return math.ldexp(1.0, max(math.frexp(widest)[1] - 1 - _DEFAULT_BITS, -900))
 
 
+@inline
+def _step(value: float, factor: float, origin: float) -> np.uint32:
+    """Each value is rounded by itself, so the result depends on neither batch nor CPU."""
+    return np.uint32(np.rint(value * factor) - origin)
+
+
 @kernel
-def _quantize(
-    values: Floats,
-    row_stride: int,
-    column_stride: int,
-    bounds: Floats,
-    factor: Floats,
-    origin: Floats,
-    out: Columns,
-) -> bool:
-    """Round each value by itself, so that the result depends on neither batch nor CPU."""
-    dimension, rows = out.shape
-    tile = rows if row_stride == 1 else _TILE  # transposing by tiles keeps the input in cache
+def _quantize_columns(values: Floats, constants: Floats, out: Columns) -> bool:
     inside = True
-    for start in range(0, rows, max(tile, 1)):
-        for j in range(dimension):
-            low, high, times, minus = bounds[0, j], bounds[1, j], factor[j], origin[j]
-            source = values[start * row_stride + j * column_stride :]
-            target = out[j, start : start + tile]
-            for i in range(len(target)):
-                value = source[np.uint64(i * row_stride)]
-                inside &= (value >= low) & (value <= high)
-                target[i] = np.uint32(np.rint(value * times) - minus)
+    for j in range(len(out)):
+        low, high = constants[0, j], constants[1, j]
+        factor, origin = constants[2, j], constants[3, j]
+        source, target = values[j * out.shape[1] :], out[j]
+        for i in range(len(target)):
+            inside &= (source[i] >= low) & (source[i] <= high)
+            target[i] = _step(source[i], factor, origin)
+    return inside
+
+
+@kernel
+def _quantize_rows(values: Floats, constants: Floats, out: Columns) -> bool:
+    """Round a tile of rows as they lie in memory, then transpose it while it is in cache."""
+    dimension, rows = out.shape
+    low, high, factor, origin = constants[0], constants[1], constants[2], constants[3]
+    tile, inside = np.empty(_TILE * dimension, np.uint32), True
+    for start in range(0, rows, _TILE):
+        source = values[start * dimension : (start + _TILE) * dimension]
+        for at in range(0, len(source), len(low)):
+            run, target = source[at : at + len(low)], tile[at:]
+            for i in range(len(run)):
+                inside &= (run[i] >= low[i]) & (run[i] <= high[i])
+                target[i] = _step(run[i], factor[i], origin[i])
+        transpose(
+            tile, dimension, len(source) // dimension, dimension, out.reshape(-1)[start:], rows
+        )
     return inside

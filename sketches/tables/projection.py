@@ -77,17 +77,19 @@ class Projection:
 
 @kernel
 def _project(columns: Columns, signs: Ints, dropped_bits: int, axes: Columns) -> None:
-    shift, shifted = dropped_bits & 31, np.empty(_TILE, np.uint32)
+    """Take four columns to a pass, so that an axis is written less often."""
+    shift, last = dropped_bits & 31, len(columns) - 1
+    four, factors = np.empty((4, _TILE), np.uint32), np.empty(4, np.uint32)
     for start in range(0, columns.shape[1], _TILE):
-        for j in range(len(columns)):
-            column = columns[j, start : start + _TILE]
-            for i in range(len(column)):
-                shifted[i] = column[i] >> shift
+        size = min(_TILE, columns.shape[1] - start)
+        for j in range(0, len(columns), 4):
+            for step in range(4):
+                column = columns[min(j + step, last), start:]
+                for i in range(size):
+                    four[step, i] = column[i] >> shift
             for a in range(len(axes)):
-                axis = axes[a, start:]
-                if signs[a, j] > 0:
-                    for i in range(len(column)):
-                        axis[i] += shifted[i]
-                else:
-                    for i in range(len(column)):
-                        axis[i] -= shifted[i]
+                for step in range(4):
+                    factors[step] = signs[a, j + step] if j + step <= last else 0
+                axis, p, q, r, s = axes[a, start:], factors[0], factors[1], factors[2], factors[3]
+                for i in range(size):
+                    axis[i] += p * four[0, i] + q * four[1, i] + r * four[2, i] + s * four[3, i]

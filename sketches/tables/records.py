@@ -14,7 +14,7 @@ from pointsketch.sketches.core.arrays import Bools, Columns, Ints
 from pointsketch.sketches.core.jit import inline, kernel
 from pointsketch.sketches.tables.field import WORD_BITS, P, inverse, multiply, signed, to_residue
 from pointsketch.sketches.tables.hashing import mix, salts
-from pointsketch.sketches.tables.simd import LANES, add_lanes, prefetch
+from pointsketch.sketches.tables.simd import LANES, add_lanes, prefetch, transpose
 
 HEAD = 2
 """The words before the packed columns: the count and the checksum."""
@@ -22,7 +22,8 @@ HEAD = 2
 WORD_MASK = (1 << WORD_BITS) - 1
 
 _TILE = 128
-_LOOKAHEAD = 16
+_LOOKAHEAD = 64
+"""Cache lines are fetched about this many ahead of their use."""
 
 
 def padded(words: int) -> int:
@@ -147,9 +148,9 @@ def scatter(table: Ints, addresses: Ints, records: Ints) -> None:
 
 @inline
 def _scatter(table: Ints, buckets: Ints, records: Ints, width: int) -> None:
-    last = len(buckets) - 1
+    last, lookahead = len(buckets) - 1, _LOOKAHEAD // ((width + 7) // 8) + 4
     for i in range(len(buckets)):
-        ahead = buckets[np.uint64(min(i + _LOOKAHEAD, last))] * width
+        ahead = buckets[np.uint64(min(i + lookahead, last))] * width
         for lane in range(0, width, 2 * LANES):
             prefetch(table, ahead + lane)
         for lane in range(0, width, LANES):
@@ -205,10 +206,7 @@ def _pack(columns: Columns, offsets: Ints, salt: int, records: Ints, checksums: 
         for i in range(size):
             hashes[i] &= WORD_MASK
             tile[1, i] = hashes[i]
-        for i in range(size):
-            record = records[start + i]
-            for word in range(width):
-                record[word] = tile[word, i]
+        transpose(tile.reshape(-1), _TILE, width, size, records.reshape(-1)[start * width :], width)
 
 
 @kernel

@@ -88,6 +88,7 @@ def _add(table: Ints, records: Ints, order: Ints, amounts: Ints, ends: Ints) -> 
     """
     buckets, words, _ = table.shape
     sums, all_counters = np.zeros(words * _BITS, np.int16), table.reshape(buckets, -1)
+    lookahead = 128 // words + 4
     for bucket in range(buckets):
         start, end = ends[bucket - 1] if bucket else 0, ends[bucket]
         largest, digit_bits = 0, 1
@@ -98,7 +99,9 @@ def _add(table: Ints, records: Ints, order: Ints, amounts: Ints, ends: Ints) -> 
         shift = 0
         while largest >> shift:
             for i in range(start, end):
-                prefetch(records, order[min(i + 4, len(order) - 1)] * records.shape[1])
+                ahead = order[min(i + lookahead, len(order) - 1)] * records.shape[1]
+                for word in range(0, words, 8):
+                    prefetch(records, ahead + word)
                 record, amount = records[order[i]], amounts[i]
                 digit = abs(amount) >> shift & (1 << digit_bits) - 1
                 digit *= amount >> 63 | 1

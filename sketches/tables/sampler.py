@@ -78,7 +78,7 @@ class Sampler:
         projection = Projection.onto(_AXES, layout.bits[:dimension])
         top = min(max(diagonal_bits - projection.dropped_bits - (4 if dimension < 3 else 2), 0), 31)
         close = range(top, max(top - _CLOSE_LEVELS, 0), -1)
-        cell_bits = (*close, *range(top - _CLOSE_LEVELS - 1, 2, -2), 0)
+        cell_bits = (*close, *range(top - _CLOSE_LEVELS - 1, 4, -2), 0)
         repeat_pairs = int(memory * _REPEATS_SHARE) // (repeats.PARTS * repeats.saved_bytes(layout))
         buckets = memory * (1 - _REPEATS_SHARE) / (layout.saved_bytes + _STRATA / 80)
         columns = buckets / 10

@@ -1,4 +1,4 @@
-"""Three vector operations that the compiler does not find by itself, written in LLVM IR.
+"""Vector operations that the compiler does not find by itself, written in LLVM IR.
 
 They use only portable IR, and are callable from kernels alone. Each takes a flat array and an
 offset, with no bounds check.
@@ -6,13 +6,18 @@ offset, with no bounds check.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pointsketch.sketches.core.jit import inline
+
 LANES = 4
 """`add_lanes` adds this many words at once, so records are padded to a multiple of it."""
+
+_SQUARE = 8
 
 _WORD = ir.IntType(64)
 
@@ -61,6 +66,39 @@ def add_at_bits(_: Any, target: Any, at: Any, word: Any, amount: Any) -> Any:
 
 
 @intrinsic
+def _transpose_square(
+    _: Any, target: Any, at: Any, down: Any, source: Any, start: Any, across: Any
+) -> Any:
+    """target[at + j·down + i] = source[start + i·across + j], for i and j below _SQUARE."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        element = context.get_data_type(target.dtype)
+        vector, align = ir.VectorType(element, _SQUARE), element.width // 8
+
+        def line(kind: Any, array: Any, first: Any, stride: Any, index: int) -> Any:
+            offset = builder.add(first, builder.mul(stride, _WORD(index)))
+            return _pointer(context, builder, kind, array, offset, vector)
+
+        into, out_of = (target, *arguments[:3]), (source, *arguments[3:])
+        lines = [builder.load(line(*out_of, i), align=align) for i in range(_SQUARE)]
+        half, indices = _SQUARE // 2, ir.VectorType(ir.IntType(32), _SQUARE)
+        zips = [
+            indices([first + n // 2 + n % 2 * _SQUARE for n in range(_SQUARE)])
+            for first in (0, half)
+        ]
+        for _ in range(_SQUARE.bit_length() - 1):  # perfect shuffles, which add up to a transpose
+            lines = [
+                builder.shuffle_vector(lines[i], lines[i + half], z)
+                for i in range(half)
+                for z in zips
+            ]
+        for j, values in enumerate(lines):
+            builder.store(values, line(*into, j), align=align)
+
+    return types.void(target, types.int64, types.int64, source, types.int64, types.int64), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
     """Start loading the cache line of array[at], which is about to be written."""
 
@@ -72,3 +110,15 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
         builder.call(function, [address, flag(1), flag(3), flag(1)])
 
     return types.void(array, types.int64), generate
+
+
+@inline
+def transpose(source: Any, across: int, rows: int, columns: int, target: Any, down: int) -> None:
+    """target[j·down + i] = source[i·across + j], for i below `rows` and j below `columns`."""
+    square_rows, square_columns = rows // _SQUARE * _SQUARE, columns // _SQUARE * _SQUARE
+    for j in range(0, square_columns, _SQUARE):
+        for i in range(0, square_rows, _SQUARE):
+            _transpose_square(target, j * down + i, down, source, i * across + j, across)
+    for j in range(columns):
+        for i in range(square_rows if j < square_columns else 0, rows):
+            target[np.uint64(j * down + i)] = source[np.uint64(i * across + j)]

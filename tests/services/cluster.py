@@ -81,6 +81,7 @@ def flink(folder):
         "io.tmp.dirs": folder,
         "taskmanager.numberOfTaskSlots": 2,
         "taskmanager.cpu.cores": 2,
+        "taskmanager.network.sort-shuffle.min-buffers": 16,
         # Flink's start-up script would derive these from one total.
         "taskmanager.memory.task.heap.size": "1g",
         "taskmanager.memory.managed.size": "1g",

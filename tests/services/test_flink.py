@@ -10,7 +10,7 @@ import pytest
 
 from tests.every_problem import write_job
 from tests.services.cluster import COMMAND, flink, portable_flags, worker_pool
-from tests.support import blobs, folder_bytes, write_parquet
+from tests.support import ROOT, blobs, folder_bytes, write_parquet
 
 
 @pytest.fixture(scope="module")
@@ -27,11 +27,10 @@ def pool():
 
 @pytest.fixture
 def cluster(endpoint, pool, tmp_path):
-    return [
-        *portable_flags(endpoint, pool),
-        "--parallelism=2",
-        f"--temp_location={tmp_path}/scratch",
-    ]
+    # The cluster has every jar already, so only a token one is sent with the job.
+    jar = next(ROOT.glob("build/flink/slf4j-api-*.jar"))
+    flags = "--parallelism=2", f"--temp_location={tmp_path}/scratch", f"--files_to_stage={jar}"
+    return [*portable_flags(endpoint, pool), *flags]
 
 
 @pytest.mark.parametrize("deletes", [True, False])
@@ -74,7 +73,7 @@ def test_a_killed_worker_changes_nothing(command, cluster, pool, tmp_path):
     flags = ["kcenter", str(path), "--k=3", "--bounds=-99:99", "--key-column=key", "--save-sketch"]
     command(*flags, "alone")
     with subprocess.Popen(
-        [COMMAND, *flags, "cluster", *cluster, "--number_of_execution_retries=3"]
+        [COMMAND, *flags, "cluster", *cluster, "--runner-options=number_of_execution_retries=3"]
     ) as job:
         while not (
             victims := [p for p in pool.processes if p.poll() is None and _is_deep_in(p, path)]
