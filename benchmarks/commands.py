@@ -30,6 +30,7 @@ def main() -> None:
             "kmeans, 10^7 × 16": [COMMAND, "kmeans", large, *FLAGS],
             "MiniBatchKMeans script, 10^7 × 16": [*PEERS, "minibatch-file", large, 100],
             "kmeans, 10^6 × 16": [COMMAND, "kmeans", small, *FLAGS],
+            "kmeans, 10^7 × 16, --memory 32MB": [COMMAND, "kmeans", large, *FLAGS, "--memory=32MB"],
             "kmeans, 10,000 keys of one point": [
                 COMMAND,
                 "kmeans",
@@ -39,21 +40,24 @@ def main() -> None:
             ],
             "the demo": demo,
         }
-        rounds = [[process(*words) for words in commands.values()] for _ in range(6)][1:]
+        rounds = [[process(*words) for words in commands.values()] for _ in range(4)][1:]
         figures = np.median([[run[:2] for run in runs] for runs in rounds], axis=0)
         cold = process(*demo, NUMBA_CACHE_DIR=f"{folder}/cold")[:2]
         lines = [*zip(commands, *figures.T.tolist(), strict=True), ("the demo, compiling", *cold)]
         table(["command", "seconds", "peak MB"], lines)
 
-        ours, theirs, fewer = (json.loads(run[2]) for run in rounds[0][:3])
+        ours, theirs, fewer, finer = (json.loads(run[2]) for run in rounds[0][:4])
+        their_cost = cost(points, theirs["centers"])
         ratios = {
             "wall time, ours / script": figures[0, 0] / figures[1, 0],
-            "cost, ours / script": cost(points, ours["centers"]) / cost(points, theirs["centers"]),
+            "cost, ours / script": cost(points, ours["centers"]) / their_cost,
+            "wall time, ours at 32 MB / script": figures[3, 0] / figures[1, 0],
+            "cost, ours at 32 MB / script": cost(points, finer["centers"]) / their_cost,
             "time, 10^7 / 10^6": figures[0, 0] / figures[2, 0],
             "sketch size, 10^7 / 10^6": ours["sketch_bytes"] / fewer["sketch_bytes"],
             "peak memory, 10^7 / 10^6": figures[0, 1] / figures[2, 1],
         }
-        table(["ratio", "value"], ([name, f"{value:.3f}"] for name, value in ratios.items()))
+        table(["ratio", "value"], ([name, f"{value:.4f}"] for name, value in ratios.items()))
         shuffled = _shuffled(large, f"{folder}/out.jsonl")
         table(
             ["input MB", "sketches shuffled", "MB shuffled"],

@@ -1,5 +1,6 @@
 """Avro container files, split at their blocks."""
 
+import contextlib
 import io
 import itertools
 from collections.abc import Iterable, Iterator
@@ -8,6 +9,7 @@ from typing import IO, Any
 
 import fastavro
 import numpy as np
+import pyarrow as pa
 
 from pointsketch.pipelines import files
 from pointsketch.pipelines.sources import base
@@ -19,7 +21,7 @@ from pointsketch.sketches import InputError
 MAGIC = b"Obj\x01"
 
 _SYNC_BYTES = 16
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,27 @@ def records_in(stream: IO[bytes]) -> Iterator[Any]:
 def chunks(
     source: str, records: Iterable[Any], done: int, debezium: bool, wanted: Wanted | None
 ) -> Iterator[Chunk]:
-    records = iter(records)
+    records, known = iter(records), None
     while batch := list(itertools.islice(records, _CHUNK_ROWS)):
         if debezium:
             yield chunk_of_changes(source, enumerate(batch, done + 1), [], wanted)
         elif not isinstance(batch[0], dict):
             raise InputError("the Avro data must be records, with a field for each column")
         else:
-            table = table_of(batch, names=batch[0])
+            table = _table(batch, known)
+            known = table.schema if table.column_names == list(batch[0]) else None
             for name in wanted.names if wanted else ():
                 require(name.partition(".")[0] if name not in batch[0] else name, list(batch[0]))
             yield Chunk(source, table, np.arange(len(batch)) + done + 1)
         done += len(batch)
+
+
+def _table(batch: list[Any], known: pa.Schema | None) -> pa.Table:
+    """Converting to the types of the chunk before is several times quicker than inferring them."""
+    if known:
+        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+            return pa.Table.from_struct_array(pa.array(batch, pa.struct(known)))
+    return table_of(batch)
 
 
 def _header(file: IO[bytes]) -> bytes:

@@ -16,6 +16,8 @@ from pointsketch.pipelines.sources.text import TextFile
 from pointsketch.sketches import InputError
 from pointsketch.sketches.core.arrays import Ints
 
+_BLOCK_BYTES = 500_000
+
 
 @dataclass(frozen=True)
 class Delimited(Source):
@@ -114,12 +116,13 @@ class Delimited(Source):
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
                 use_threads=False,
-                block_size=len(data) + 1,
+                # Small blocks stay in cache, but fail on a longer row, which the closer look takes.
+                block_size=len(data) + 1 if on_ragged_row else _BLOCK_BYTES,
                 column_names=list(map(str, range(len(dialect.names)))),
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
-                newlines_in_values=True,
+                newlines_in_values=b'"' in data,
                 ignore_empty_lines=False,
                 invalid_row_handler=on_ragged_row,
             ),

@@ -26,9 +26,9 @@ def chunk_of(source: str, records: Iterable[tuple[int, Any]], rejects: list[Reje
     return Chunk(source, table_of(objects), np.array(rows, np.int64), rejects)
 
 
-def table_of(objects: Sequence[dict[str, Any]], names: Iterable[str] | None = None) -> pa.Table:
+def table_of(objects: Sequence[dict[str, Any]]) -> pa.Table:
     """A column whose values are of different types becomes text, and is judged value by value."""
-    names = names or dict.fromkeys(name for record in objects for name in record)
+    names = dict.fromkeys(name for record in objects for name in record)
     columns = [_column([record.get(name) for record in objects]) for name in names]
     return flattened(pa.table(columns, [_text(name) for name in names]))
 
