@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The Flink job server must be of the SDK's own version, and Maven lags PyPI.
 CLUSTER_BEAM := 2.77.0
 
-.PHONY: demo demo-pubsub test lint test-pubsub test-cluster bench clean
+.PHONY: demo demo-pubsub test lint test-install test-pubsub test-cluster bench clean
 
 demo: .venv/.base
 	@echo "Flights from New York are inserted at take-off and deleted at landing."
@@ -14,9 +14,8 @@ demo: .venv/.base
 demo-pubsub: .venv/.pubsub build/pstest
 	@$(BIN)/python -m tests.services.demo
 
-test: .venv/.test
-	$(BIN)/pytest -q -n auto --doctest-modules --ignore tests/services tests \
-		--pyargs pointsketch.sketches pointsketch.pipelines
+test: .venv/.test build/.kernels
+	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/services
 
 # mypy does not follow the mapping of the three folders into one package, so links stand for it.
 lint: .venv/.test
@@ -27,12 +26,25 @@ lint: .venv/.test
 		ln -sfn ../../../$$folder build/typed/pointsketch/$$folder; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p pointsketch
 
+# The last commit, as users install it: from a wheel, then from its Git URL, away from the checkout.
+test-install:
+	set -e; room=$$(mktemp -d); trap 'rm -rf "$$room"' EXIT; cd "$$room"; \
+	$(PYTHON) -m venv env; cp $(CURDIR)/configs/demo.toml $(CURDIR)/configs/flights.csv .; \
+	env/bin/pip wheel -q --no-deps git+file://$(CURDIR); \
+	for source in pointsketch-*.whl git+file://$(CURDIR); do \
+		env/bin/pip install -q $$source; \
+		env/bin/pointsketch run demo.toml | grep '124 points'; \
+		env/bin/pointsketch run demo.toml --output results.jsonl; \
+		env/bin/pointsketch report results.jsonl; \
+		env/bin/pip uninstall -q -y pointsketch; \
+	done
+
 test-pubsub: .venv/.test .venv/.pubsub build/pstest
 	$(BIN)/pytest -q tests/services/test_pubsub.py
 
 # Prism cannot be told to listen on loopback alone, so these tests get a network with nothing else.
 test-cluster: build/cluster/.env build/flink build/prism
-	build/cluster/bin/pip install -q --no-deps --force-reinstall .
+	rm -rf build/lib && build/cluster/bin/pip install -q --no-deps --force-reinstall .
 	unshare --map-root-user --net sh -c 'ip link set lo up && \
 		build/cluster/bin/pytest -q tests/services/test_flink.py tests/services/test_prism.py'
 
@@ -51,6 +63,11 @@ clean:
 .venv/.test .venv/.pubsub .venv/.plot: .venv/.%: .venv/.base
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
+
+# numba notices a change in a kernel's own file, but not in the helpers that it inlines.
+build/.kernels: $(wildcard sketches/*/*.py)
+	find sketches pipelines -name '*.nb[ic]' -delete
+	mkdir -p build && touch $@
 
 build/pstest: tests/services/pubsub/main.go tests/services/pubsub/go.mod
 	cd tests/services/pubsub && go build -o $(CURDIR)/$@ .

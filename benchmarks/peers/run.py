@@ -59,14 +59,18 @@ def faiss(k: int, per_center: int = 256) -> Fit:
 
 def bico(k: int, solve: bool = True) -> Fit:
     from bico import BICO
+    from sklearn.cluster import KMeans
 
     def fit(points: Any) -> Any:
-        model = BICO(k, random_state=0, fit_coreset=solve)
-        if solve:
-            return model.fit(points).cluster_centers_
+        model = BICO(k, random_state=0)
         for at in range(0, len(points), BLOCK):
             model.partial_fit(points[at : at + BLOCK])
-        return []
+        if not solve:
+            return []
+        model.partial_fit()  # which finishes the coreset; it can have fewer than k points
+        coreset, weights = model.coreset_points_, model.coreset_weights_
+        solver = KMeans(min(k, len(coreset)), n_init=3, random_state=0)
+        return solver.fit(coreset, sample_weight=weights).cluster_centers_
 
     return fit
 

@@ -14,7 +14,7 @@ from pointsketch.pipelines.plan import make_plan
 from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.streaming import client
 from pointsketch.pipelines.streaming.publish import replay
-from pointsketch.sketches import InputError
+from pointsketch.sketches import Grid, InputError
 
 _ONLY_FILES = "encoding", "delimiter", "header", "decimal"
 _STARTERS = {"k": 10, "opening_cost": 1.0}
@@ -30,7 +30,7 @@ class _Pace(Model):
 def declare_publish(parser: Parser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file or glob")
     parser.add_argument(
-        "--output", "--topic", required=True, metavar="TOPIC", help="pubsub://projects/P/topics/T"
+        "--output", required=True, metavar="TOPIC", help="pubsub://projects/P/topics/T"
     )
     parser.add_model(_Pace)
     parser.add_model(Reading, only=("format", *_ONLY_FILES))
@@ -102,8 +102,10 @@ def init(values: dict[str, Any]) -> None:
     settings |= {
         "columns": list(grid.columns),
         "bounds": list(zip(grid.lower, grid.upper, strict=True)),
-        "resolution": grid.resolution,
     }
+    # A sample of whole numbers says little about later rows, so it does not set the resolution.
+    finest = Grid(grid.lower, grid.upper, scale=grid.scale).resolution
+    settings["resolution"] = job.resolution or min(grid.resolution, finest)
     settings |= {key: getattr(job, key) for key in ("scale", "seed", "header") if key in values}
     settings |= {"dead_letter": nearby(job.dead_letter)} if job.dead_letter else {}
     settings |= {"op_column": plan.schema.op} if plan.schema.op and job.format != "debezium" else {}

@@ -2,19 +2,27 @@
 
 import contextlib
 import gc
+import io
 import os
 import signal
 import sys
+import traceback
 
 
 def main() -> None:
     # At the default threshold, the collector takes a fifth of the time spent importing.
     gc.set_threshold(100_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not know every user's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     from pointsketch.pipelines.cli.commands import execute
 
-    status = execute(sys.argv[1:])
-    # All is written. Beam's idle threads, and tearing down its modules, would only delay the exit.
+    try:
+        status = execute(sys.argv[1:])
+    except Exception:
+        traceback.print_exc()
+        status = 1
+    # An orderly exit would wait for Beam's idle threads, and can deadlock in a gRPC finalizer.
     for stream in sys.stdout, sys.stderr:
         with contextlib.suppress(OSError):
             stream.flush()

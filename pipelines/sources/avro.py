@@ -1,6 +1,5 @@
 """Avro container files, split at their blocks."""
 
-import contextlib
 import io
 import itertools
 from collections.abc import Iterable, Iterator
@@ -21,7 +20,7 @@ from pointsketch.sketches import InputError
 MAGIC = b"Obj\x01"
 
 _SYNC_BYTES = 16
-_CHUNK_ROWS = 8192
+_RUN_ROWS, _RUNS = 256, 128
 
 
 @dataclass(frozen=True)
@@ -65,27 +64,34 @@ def records_in(stream: IO[bytes]) -> Iterator[Any]:
 def chunks(
     source: str, records: Iterable[Any], done: int, debezium: bool, wanted: Wanted | None
 ) -> Iterator[Chunk]:
-    records, known = iter(records), None
-    while batch := list(itertools.islice(records, _CHUNK_ROWS)):
-        if debezium:
+    records = iter(records)
+    if debezium:
+        while batch := list(itertools.islice(records, _RUN_ROWS * _RUNS)):
             yield chunk_of_changes(source, enumerate(batch, done + 1), [], wanted)
-        elif not isinstance(batch[0], dict):
-            raise InputError("the Avro data must be records, with a field for each column")
-        else:
-            table = _table(batch, known)
-            known = table.schema if table.column_names == list(batch[0]) else None
+            done += len(batch)
+        return
+    for _, alike in itertools.groupby(_tables(records), lambda table: table.schema):
+        while runs := list(itertools.islice(alike, _RUNS)):
+            table = pa.concat_tables(runs)
             for name in wanted.names if wanted else ():
-                require(name.partition(".")[0] if name not in batch[0] else name, list(batch[0]))
-            yield Chunk(source, table, np.arange(len(batch)) + done + 1)
-        done += len(batch)
+                require(name, table.column_names)
+            yield Chunk(source, table, np.arange(len(table)) + done + 1)
+            done += len(table)
 
 
-def _table(batch: list[Any], known: pa.Schema | None) -> pa.Table:
-    """Converting to the types of the chunk before is several times quicker than inferring them."""
-    if known:
-        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
-            return pa.Table.from_struct_array(pa.array(batch, pa.struct(known)))
-    return table_of(batch)
+def _tables(records: Iterator[Any]) -> Iterator[pa.Table]:
+    """Convert a short run at a time, while it is in cache, to the last run's types if possible."""
+    known = None
+    while run := list(itertools.islice(records, _RUN_ROWS)):
+        if not isinstance(run[0], dict):
+            raise InputError("the Avro data must be records, with a field for each column")
+        try:
+            table = pa.Table.from_struct_array(pa.array(run, known)) if known else table_of(run)
+        except (pa.ArrowException, OverflowError, TypeError):
+            table, known = table_of(run), None
+        if not known and table.column_names == list(run[0]):
+            known = pa.struct(table.schema)
+        yield table
 
 
 def _header(file: IO[bytes]) -> bytes:

@@ -40,9 +40,8 @@ class Parquet(Source):
             # A frame's unnamed index is no part of its data.
             columns = [name for name in names if not name.startswith("__index_level_")]
             if wanted:
-                columns = list(
-                    {find(name, names) or require(name, nested) for name in wanted.names}
-                )
+                found = (find(name, names) or require(name, nested) for name in wanted.names)
+                columns = list(dict.fromkeys(found))
             groups = range(reader.num_row_groups)[split.start : split.stop]
             values = sum(
                 getattr(f.type, "list_size", 1) for f in reader.schema_arrow if f.name in columns

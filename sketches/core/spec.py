@@ -1,6 +1,7 @@
 """Everything about a sketch that is fixed before the first update."""
 
 import json
+import math
 import reprlib
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, fields, is_dataclass
@@ -72,5 +73,7 @@ def _build(kind: Any, value: Any) -> Any:
     if is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
         return kind(**{name: _build(_hints(kind)[name], item) for name, item in value.items()})
     if type(value) is kind or (type(value), kind) == (int, float):
+        if kind is float and not math.isfinite(value):
+            raise ValueError(f"unexpected value {value}")
         return kind(value)
     raise TypeError(f"unexpected value {reprlib.repr(value)}")

@@ -14,7 +14,7 @@ from pointsketch.sketches.core.distances import by_column, measure
 from pointsketch.sketches.core.errors import MORE_DELETES, BadRowsError, NoAnswerError
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.jit import float_kernel
-from pointsketch.sketches.core.limits import positive, whole
+from pointsketch.sketches.core.limits import at_least, positive, whole
 from pointsketch.sketches.core.results import EMPTY, OK
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.spec import Spec
@@ -79,7 +79,11 @@ class BallSpec(Spec):
         super().__post_init__()
         positive("opening_cost", self.opening_cost)
         whole("dropped_bits", self.dropped_bits, _dropped_bits(self.grid), 31)
+        if self.first.status == OK:
+            whole("the first pass's count", self.first.count, 1, 2**63)
+            whole("the number of probes", len(self.probes), self.first.total is None, 2**20)
         for probe in self.probes:
+            at_least("a probe's 1/chance", 1 / positive("a probe's chance", probe.chance), 1)
             whole("a probe's dimension", len(probe.point), self.grid.dimension, self.grid.dimension)
             whole("a probe's coordinate", min(probe.point), 0, 2**32)
             whole(

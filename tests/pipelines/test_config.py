@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pointsketch.pipelines.config import job as jobs
 from pointsketch.pipelines.config import units
+from pointsketch.pipelines.runners import Runner
 
 LIVE = "pubsub://projects/p/subscriptions/s"
 JOB = '# Größe\ninputs = "in.csv"\ncolumns = ["größe"]\n[[problem]]\nname = "kmeans"\nk = 1\n'
@@ -102,3 +104,13 @@ def test_fuzzed_durations_and_sizes_are_whole_numbers_or_refused(text):
         with contextlib.suppress(ValueError):
             assert parse(text) >= 0
             assert text.strip()[0] in "0123456789"
+
+
+def test_options_for_a_job_server_reach_it_unchecked():
+    settings = {"inputs": ["in.csv"], "runner_options": "max_bundle_size=7"}
+    job = jobs.build(settings | {"beam": {"runner": "PortableRunner"}}, [])
+    options = Runner.choose(job).pipeline().options
+    described = options.get_all_options(
+        add_extra_args_fn=lambda p: p.add_argument("--max_bundle_size")
+    )
+    assert described["max_bundle_size"] == "7"

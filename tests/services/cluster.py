@@ -80,6 +80,8 @@ def flink(folder):
         "rest.port": rest,
         "io.tmp.dirs": folder,
         "taskmanager.numberOfTaskSlots": 2,
+        "restart-strategy.type": "fixed-delay",
+        "restart-strategy.fixed-delay.attempts": 2,
         "taskmanager.cpu.cores": 2,
         "taskmanager.network.sort-shuffle.min-buffers": 16,
         # Flink's start-up script would derive these from one total.

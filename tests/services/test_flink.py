@@ -9,6 +9,7 @@ import psutil
 import pytest
 
 from tests.every_problem import write_job
+from tests.examples import examples, run_shell
 from tests.services.cluster import COMMAND, flink, portable_flags, worker_pool
 from tests.support import ROOT, blobs, folder_bytes, write_parquet
 
@@ -73,7 +74,7 @@ def test_a_killed_worker_changes_nothing(command, cluster, pool, tmp_path):
     flags = ["kcenter", str(path), "--k=3", "--bounds=-99:99", "--key-column=key", "--save-sketch"]
     command(*flags, "alone")
     with subprocess.Popen(
-        [COMMAND, *flags, "cluster", *cluster, "--runner-options=number_of_execution_retries=3"]
+        [COMMAND, *flags, "cluster", *cluster, "--sdk_worker_parallelism=2"]
     ) as job:
         while not (
             victims := [p for p in pool.processes if p.poll() is None and _is_deep_in(p, path)]
@@ -95,3 +96,10 @@ def _is_deep_in(worker, path):
         return reading and process.io_counters().read_chars > path.stat().st_size / 2
     except psutil.Error:
         return False
+
+
+@pytest.mark.parametrize("code", examples("sh flink"))
+def test_the_manuals_example_runs(code, endpoint, pool, tmp_path):
+    assert "124 points" in run_shell(
+        code, tmp_path, JOB_SERVER=endpoint, WORKER_POOL=pool.address, SHARED=str(tmp_path)
+    )

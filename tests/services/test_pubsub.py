@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from pointsketch.pipelines.streaming import client
+from tests.examples import examples, run_shell
 from tests.services.pubsub_server import COMMAND, channel, drain, pubsub_server
 from tests.support import ROOT, blobs, folder_bytes, write_parquet
 
@@ -142,3 +143,9 @@ def test_the_live_demo_ends_with_an_empty_sky():
     assert done.returncode == 0, done.stderr
     assert any("2013-03-07 00:00" in line and "124 points" in line for line in finals)
     assert any(line.endswith("0 points, empty") for line in finals)
+
+
+@pytest.mark.parametrize("code", examples("sh pubsub"))
+def test_the_manuals_example_runs(code, tmp_path):
+    channel("flights")
+    assert "124 points" in run_shell(code, tmp_path)

@@ -38,6 +38,8 @@ class Kind:
     ask: Callable
     deletes: bool = True
     weighted: bool = True
+    many: int = 3000
+    """Enough points for the sketch to be saved as tables."""
 
     def updates(self, sketch, indices, weights=1):
         indices = np.asarray(indices, np.int64)
@@ -70,6 +72,7 @@ KINDS = [
         lambda: ImprovingCoresetSketch(GRID, **SMALL),
         lambda s: s.kmeans(3),
         deletes=False,
+        many=9000,
     ),
     Kind(
         "signs",

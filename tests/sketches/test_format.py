@@ -13,6 +13,7 @@ from pointsketch.sketches.core import container
 from tests.sketches.kinds import KINDS
 
 GOOD = KINDS[0].filled(range(3000)).to_bytes()
+BALLS = next(kind for kind in KINDS if kind.name == "facility-balls").make().to_bytes()
 HOSTILE_VALUES = [
     0,
     -1,
@@ -61,6 +62,7 @@ def with_spec(data, change):
             "would take more",
         ),
         (with_spec(GOOD, lambda spec: spec.update(recovery_buckets=2**20)), "too short"),
+        (with_spec(BALLS, lambda spec: spec["probes"][9].update(chance=31)), "chance"),
         (with_spec(GOOD, lambda spec: spec.update(more=1)), "spec is invalid"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -111,9 +113,10 @@ def mutated(data, random):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("size", [30, 3000])
+@pytest.mark.parametrize("many", [False, True])
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
-def test_a_fuzzed_file_is_refused_or_works(kind, size, fuzz_rounds):
+def test_a_fuzzed_file_is_refused_or_works(kind, many, fuzz_rounds):
+    size = kind.many if many else 30
     data, random, refused = kind.filled(range(size)).to_bytes(), np.random.default_rng(size), 0
     for _ in range(fuzz_rounds):
         try:

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from scipy.stats import chisquare
@@ -126,3 +130,11 @@ def test_both_distinct_samplers_are_uniform_after_deletes():
     seen = np.bincount(np.concatenate(members), minlength=len(owners[0]))
     expected = (np.bincount(owners[0], seen) / np.bincount(owners[0]))[owners[0]]
     assert chisquare(seen, expected, ddof=39).pvalue > 0.01
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    """numba is told to look for a cache folder only in a variable that is not set."""
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    code = "from pointsketch.sketches import Grid; print(Grid(0, 9, 1).quantize([4]))"
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment) == b"[[4]]\n"

@@ -221,3 +221,10 @@ def test_two_passes_refuse_an_unbounded_source():
             | Replay().add_elements([(1, 2)])
             | TwoPassFacility.Globally(GRID, 5)
         )
+
+
+def test_a_runner_that_ignores_windows_is_refused():
+    pipeline = beam.Pipeline(type("DaskRunner", (beam.runners.PipelineRunner,), {})())
+    windowed = pipeline | beam.Create([(1, 2)]) | beam.WindowInto(window.FixedWindows(1))
+    with pytest.raises(InputError, match="ignores windows"):
+        windowed | Sketches.Globally(LIKE)
