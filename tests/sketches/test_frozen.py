@@ -1,0 +1,25 @@
+"""Files of format version 1. They are never rewritten: every release must read them as they are."""
+
+import json
+
+import pytest
+
+from pointsketch.sketches import Sketch
+from tests.sketches.kinds import KINDS
+from tests.support import ROOT
+
+FOLDER = ROOT / "tests/frozen/v1"
+ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+
+
+@pytest.mark.parametrize("amount", ["few", "many"])
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_a_saved_sketch_opens_answers_and_takes_the_same_updates(kind, amount):
+    name, size = f"{kind.name}-{amount}", kind.many if amount == "many" else 40
+    saved = Sketch.load(FOLDER / f"{name}.sketch")
+    assert saved.to_bytes() == (FOLDER / f"{name}.sketch").read_bytes()
+    assert kind.filled(range(size), like=saved) == saved
+    result, expected = kind.ask(saved).as_dict(), ANSWERS[name]
+    assert all(result[field] == expected[field] for field in ("count", "status", "exact"))
+    # Solvers may improve, but what the sketch holds may not change.
+    assert result["estimate"] == pytest.approx(expected["estimate"], rel=0.03)
