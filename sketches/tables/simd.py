@@ -75,12 +75,12 @@ def _transpose_square(
         element = context.get_data_type(target.dtype)
         vector, align = ir.VectorType(element, _SQUARE), element.width // 8
 
-        def line(kind: Any, array: Any, first: Any, stride: Any, index: int) -> Any:
+        def line(index: int, kind: Any, array: Any, first: Any, stride: Any) -> Any:
             offset = builder.add(first, builder.mul(stride, _WORD(index)))
             return _pointer(context, builder, kind, array, offset, vector)
 
         into, out_of = (target, *arguments[:3]), (source, *arguments[3:])
-        lines = [builder.load(line(*out_of, i), align=align) for i in range(_SQUARE)]
+        lines = [builder.load(line(i, *out_of), align=align) for i in range(_SQUARE)]
         half, indices = _SQUARE // 2, ir.VectorType(ir.IntType(32), _SQUARE)
         zips = [
             indices([first + n // 2 + n % 2 * _SQUARE for n in range(_SQUARE)])
@@ -93,7 +93,7 @@ def _transpose_square(
                 for z in zips
             ]
         for j, values in enumerate(lines):
-            builder.store(values, line(*into, j), align=align)
+            builder.store(values, line(j, *into), align=align)
 
     return types.void(target, types.int64, types.int64, source, types.int64, types.int64), generate
 
