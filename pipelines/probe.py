@@ -53,7 +53,7 @@ def probe(job: Job, paths: Iterable[str], schema: Schema) -> tuple[Schema, Float
             # A key may be missing from the first objects of a long file, but hardly from all.
             complete = not isinstance(source, JsonLines) or len(chunk.rows) > 1
             fitted = schema.fitted(chunk.table, complete)
-        notes = [*source.notes, *fitted.doubts(chunk.table)]
+        notes = [*source.notes, *fitted.doubts(chunk.table, chosen=bool(schema.columns))]
         if not schema.columns:
             more = f" and {len(fitted.columns) - 12} more" * (len(fitted.columns) > 12)
             notes.append(f"using the columns {', '.join(fitted.columns[:12])}{more}")

@@ -15,6 +15,7 @@ from pointsketch.sketches.core.limits import MAX_DIMENSION, whole
 
 _SAMPLE_ROWS = 200
 _UNNAMED = re.compile(r"|unnamed: \d+|source\..*")
+_WITH_UNIT = re.compile(r"-?[$€£¥]? ?-?\d[\d.,]* ?\D{0,5}")
 _ELEMENT = re.compile(r"(.+)\[\d+\]")
 
 
@@ -97,19 +98,22 @@ class Schema:
         whole("the number of coordinates", len(schema.coordinates), 1, MAX_DIMENSION)
         return schema
 
-    def doubts(self, table: pa.Table) -> Iterator[str]:
-        """Warnings about columns that the job passes over, and perhaps should not."""
+    def doubts(self, table: pa.Table, chosen: bool) -> Iterator[str]:
+        """Warnings about unused columns. `chosen` says that the user named the coordinates."""
         used = set(map(fold, (*self.columns, *self.roles)))
         for name, column in zip(table.column_names, table.columns, strict=True):
-            if not self.op and fold(name) not in used and pa.types.is_string(column.type):
-                words = {
-                    fold(word) for word in numbers.as_text(column.unique()).to_pylist() if word
-                }
-                if words and words <= ops.SIGNS.keys() and not all(map(numbers.is_missing, words)):
-                    yield (
-                        f"column {name!r} looks like ops, but every row is read as an insert; "
-                        f"give --op-column {name}"
-                    )
+            if fold(name) in used or not pa.types.is_string(column.type):
+                continue
+            cells = numbers.as_text(column.unique()[:_SAMPLE_ROWS]).drop_null().to_pylist()
+            if all(map(numbers.is_missing, cells)):
+                continue
+            if not self.op and all(fold(cell) in ops.SIGNS for cell in cells):
+                yield (
+                    f"warning: column {name!r} looks like ops, but every row is read as an insert; "
+                    f"give --op-column {name}"
+                )
+            elif not chosen and all(map(_WITH_UNIT.fullmatch, cells)):
+                yield f"warning: column {name!r} is left out, as {cells[0]!r} is not a plain number"
 
     def _default_columns(self, table: pa.Table) -> tuple[str, ...]:
         taken = set(map(fold, self.roles))

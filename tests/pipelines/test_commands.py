@@ -264,6 +264,9 @@ def test_warnings_name_the_flag_that_helps(command):
         command.err.split("--scale ")[1].split()[0],
     )
     assert "warning" not in command.err
+    write_parquet("units.parquet", a=[1, 2], b=["3 kg", "$4.50"])
+    command("kmeans", "units.parquet", "--k", 1)
+    assert "'b' is left out" in command.err
     command("kmeans", "in.parquet", *OP, "--k", 2, "--columns", "a", "--bounds", "-1e7:1e7")
     assert "finer --resolution" in command.err
 
