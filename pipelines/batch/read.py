@@ -8,7 +8,7 @@ from typing import Any, Literal
 import apache_beam as beam
 import numpy as np
 
-from pointsketch.pipelines import metrics
+from pointsketch.pipelines import metrics, monitor
 from pointsketch.pipelines.batch.scratch import Scratch
 from pointsketch.pipelines.coders import Batch
 from pointsketch.pipelines.config.job import Job
@@ -106,6 +106,8 @@ class Reader:
             if report:
                 metrics.count(decoded.tally)
                 tally += decoded.tally
+            else:
+                monitor.count(decoded.tally)  # for the progress line alone
             if len(decoded.batch):
                 yield decoded.batch
         yield beam.pvalue.TaggedOutput("tallies", dict(tally))
