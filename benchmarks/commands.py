@@ -3,14 +3,13 @@
 import json
 import os
 import tempfile
-from typing import Any
 from unittest import mock
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.common import BLOCK, COMMAND, PEERS, ROOT, blobs, cost, process, table
+from benchmarks.common import BLOCK, COMMAND, PEERS, ROOT, blobs, cost, process, seconds, table
 from pointsketch.pipelines.cli.commands import execute
 from pointsketch.sketches import Sketch
 
@@ -59,20 +58,19 @@ def main() -> None:
         }
         table(["ratio", "value"], ([name, f"{value:.4f}"] for name, value in ratios.items()))
         shuffled = _shuffled(large, f"{folder}/out.jsonl")
+        total = Sketch.from_bytes(shuffled[0])
+        merging = min(
+            seconds(lambda: total.__iadd__(Sketch.from_bytes(shuffled[0]))) for _ in range(5)
+        )
         table(
-            ["input MB", "sketches shuffled", "MB shuffled"],
-            [[os.path.getsize(large) / 1e6, len(shuffled), sum(shuffled) / 1e6]],
+            ["input MB", "sketches shuffled", "MB shuffled", "seconds to merge one"],
+            [[os.path.getsize(large) / 1e6, len(shuffled), sum(map(len, shuffled)) / 1e6, merging]],
         )
 
 
-def _shuffled(path: str, output: str) -> list[int]:
-    """The size of each sketch that came out of the shuffle."""
-    sizes, read = [], Sketch.from_bytes
-
-    def counting(data: bytes) -> Any:
-        sizes.append(len(data))
-        return read(data)
-
-    with mock.patch.object(Sketch, "from_bytes", counting):
+def _shuffled(path: str, output: str) -> list[bytes]:
+    """The sketches that came out of the shuffle."""
+    with mock.patch.object(Sketch, "from_bytes", wraps=Sketch.from_bytes) as reading:
         execute(["kmeans", path, *FLAGS[:2], "--output", output])
-    return [size for size in sizes if size > 10_000]  # the rest are empty ones, inside the plan
+    seen = (call.args[0] for call in reading.call_args_list)
+    return [data for data in seen if len(data) > 10_000]  # the rest are the plan's empty ones
