@@ -19,7 +19,7 @@ NAMES = tuple(f"x{j}" for j in range(16))
 
 
 def main() -> None:
-    rows = pa.table(list(blobs(500_000, 16).T), NAMES)
+    rows = pa.table(list(blobs(200_000, 16).T), NAMES)
     with tempfile.TemporaryDirectory() as folder:
         csv, avro = f"{folder}/points.csv", f"{folder}/points.avro"
         pyarrow.csv.write_csv(rows, csv)
@@ -55,5 +55,5 @@ def _compare(path: str, bare: Any, rows: int) -> list[float]:
             for chunk in source.read(split, schema.wanted):
                 decode(chunk, schema, reading, lambda batch: grid.outside(batch.arrays["points"]))
 
-    times = medians({"ours": lambda: seconds(ours), "bare": lambda: seconds(bare)})
+    times = medians({"ours": lambda: seconds(ours), "bare": lambda: seconds(bare)}, 21)
     return [rows / times["ours"] / 1e6, times["bare"] / times["ours"]]

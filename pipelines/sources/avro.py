@@ -20,7 +20,7 @@ from pointsketch.sketches import InputError
 MAGIC = b"Obj\x01"
 
 _SYNC_BYTES = 16
-_RUN_ROWS, _RUNS = 256, 128
+_RUN_ROWS, _RUNS = 512, 64
 
 
 @dataclass(frozen=True)
@@ -80,18 +80,11 @@ def chunks(
 
 
 def _tables(records: Iterator[Any]) -> Iterator[pa.Table]:
-    """Convert a short run at a time, while it is in cache, to the last run's types if possible."""
-    known = None
+    """Convert a short run at a time, while it is in cache."""
     while run := list(itertools.islice(records, _RUN_ROWS)):
-        if not isinstance(run[0], dict):
+        if set(map(type, run)) != {dict}:
             raise InputError("the Avro data must be records, with a field for each column")
-        try:
-            table = pa.Table.from_struct_array(pa.array(run, known)) if known else table_of(run)
-        except (pa.ArrowException, OverflowError, TypeError):
-            table, known = table_of(run), None
-        if not known and table.column_names == list(run[0]):
-            known = pa.struct(table.schema)
-        yield table
+        yield table_of(run)
 
 
 def _header(file: IO[bytes]) -> bytes:

@@ -1,7 +1,10 @@
 """Rows that arrive as Python values, from JSON or Avro, as a chunk."""
 
 import json
+import struct
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from operator import countOf, itemgetter
 from typing import Any
 
 import numpy as np
@@ -28,9 +31,8 @@ def chunk_of(source: str, records: Iterable[tuple[int, Any]], rejects: list[Reje
 
 def table_of(objects: Sequence[dict[str, Any]]) -> pa.Table:
     """A column whose values are of different types becomes text, and is judged value by value."""
-    names = dict.fromkeys(name for record in objects for name in record)
-    columns = [_column([record.get(name) for record in objects]) for name in names]
-    return flattened(pa.table(columns, [_text(name) for name in names]))
+    fields = _by_field(objects)
+    return flattened(pa.table(list(map(_column, fields.values())), list(map(_text, fields))))
 
 
 def flattened(table: pa.Table) -> pa.Table:
@@ -40,7 +42,19 @@ def flattened(table: pa.Table) -> pa.Table:
     return table
 
 
-def _column(values: list[Any]) -> pa.Array:
+def _by_field(objects: Sequence[dict[str, Any]]) -> dict[str, Sequence[Any]]:
+    if len(set(map(len, objects))) == 1 and len(first := objects[0]) > 1:
+        with suppress(KeyError):  # quicker, if all have the same fields
+            columns = zip(*map(itemgetter(*first), objects), strict=True)
+            return dict(zip(first, columns, strict=True))
+    names = dict.fromkeys(name for record in objects for name in record)
+    return {name: [record.get(name) for record in objects] for name in names}
+
+
+def _column(values: Sequence[Any]) -> pa.Array:
+    if countOf(map(type, values), float) == len(values):  # Arrow is slow to unbox these
+        doubles = pa.py_buffer(struct.pack(f"{len(values)}d", *values))
+        return pa.Array.from_buffers(pa.float64(), len(values), [None, doubles])
     try:
         column = pa.array(values)
         # Arrow would take true for 1.0 among floats.

@@ -156,6 +156,16 @@ def test_binary_formats_give_the_clean_result(command):
         assert answers(command, name) == EXPECTED
 
 
+def test_an_avro_union_may_change_its_branch_late_in_the_file(command):
+    records = [{"x": 1, "y": 0.0}] * 2048 + [{"x": 1.5, "y": 0.0}] * 2048 + [{"x": 1, "y": True}]
+    fields = [{"name": name, "type": ["boolean", "long", "double"]} for name in "xy"]
+    with open("in.avro", "wb") as file:
+        fastavro.writer(file, {"type": "record", "name": "R", "fields": fields}, records)
+    result = command.result("kmeans", "in.avro", "--k", 1, "--dead-letter", "bad.jsonl")
+    assert result["centers"] == [pytest.approx([1.25, 0], abs=1e-5)]
+    assert [letter["row"] for letter in read_lines("bad.jsonl")] == [4097]
+
+
 def test_files_of_one_job_may_differ_in_column_order_and_format(command):
     Path("a.csv").write_text(CLEAN[: CLEAN.index("2024-03-05")])
     Path("b.csv").write_text("Y;X;city;time\n1,5;7;Orléans;2024-03-05\n")
