@@ -22,4 +22,5 @@ def test_a_saved_sketch_opens_answers_and_takes_the_same_updates(kind, amount):
     result, expected = kind.ask(saved).as_dict(), ANSWERS[name]
     assert all(result[field] == expected[field] for field in ("count", "status", "exact"))
     # Solvers may improve, but what the sketch holds may not change.
-    assert result["estimate"] == pytest.approx(expected["estimate"], rel=0.03)
+    estimate = expected["estimate"]
+    assert result["estimate"] == (None if estimate is None else pytest.approx(estimate, rel=0.03))
