@@ -6,6 +6,7 @@ import sys
 NAMES = [
     "updates",
     "readers",
+    "race",
     "commands",
     "refresh",
     "accuracy",

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from pointsketch.sketches import Sketch
 from pointsketch.sketches.core.arrays import Floats
@@ -22,12 +24,12 @@ ONE_CORE = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 BLOCK = 65_536
 
 
-def blobs(count: int, dimension: int, seed: int = 0) -> Floats:
-    """Ten Gaussian clusters, the same ones for every seed."""
-    centers = 4 * np.random.default_rng(0).normal(size=(10, dimension))
+def blobs(count: int, dimension: int, seed: int = 0, clusters: int = 10) -> Floats:
+    """Gaussian clusters, the same ones for every seed."""
+    centers = 4 * np.random.default_rng(0).normal(size=(clusters, dimension))
     random = np.random.default_rng(seed + 1)
     points = random.normal(size=(count, dimension))
-    points += centers[random.integers(0, 10, count)]
+    points += centers[random.integers(0, clusters, count)]
     return points
 
 
@@ -38,6 +40,12 @@ def rare_clusters(count: int) -> Floats:
         400 * random.normal(size=(5, 16)), 20, axis=0
     )
     return points
+
+
+def write_parquet(points: Floats, path: str) -> str:
+    columns = {f"x{j}": np.ascontiguousarray(column) for j, column in enumerate(points.T)}
+    pq.write_table(pa.table(columns), path, row_group_size=BLOCK * 4, use_dictionary=False)
+    return path
 
 
 def cost(points: Floats, centers: Any) -> float:

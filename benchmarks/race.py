@@ -1,0 +1,34 @@
+"""The `kmeans` command beside a script that streams the same file through MiniBatchKMeans."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import COMMAND, PEERS, blobs, cost, process, table, write_parquet
+
+K = 100
+
+
+def main() -> None:
+    table(
+        ["10^7 × 16", "memory", "seconds", "script's seconds", "time / script", "cost / script"],
+        (row for clusters in (10, 100, 1000) for row in _race(clusters)),
+    )
+
+
+def _race(clusters: int) -> Iterator[list[Any]]:
+    points, memories = blobs(10**7, 16, clusters=clusters), ["8MB", "32MB"]
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_parquet(points, f"{folder}/points.parquet")
+        ours = [COMMAND, "kmeans", path, f"--k={K}", "--bounds=-25:25", "--json"]
+        commands = [[*PEERS, "minibatch-file", path, K]]
+        commands += [[*ours, f"--memory={memory}"] for memory in memories]
+        rounds = [[process(*words) for words in commands] for _ in range(3)]
+    their_time, *times = np.median([[run[0] for run in runs] for runs in rounds], axis=0)
+    their_cost, *costs = (cost(points, json.loads(run[2])["centers"]) for run in rounds[0])
+    for memory, time, our_cost in zip(memories, times, costs, strict=True):
+        ratios = [time / their_time, f"{our_cost / their_cost:.4f}"]
+        yield [f"{clusters:,} clusters", memory, time, their_time, *ratios]
