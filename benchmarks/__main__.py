@@ -9,6 +9,7 @@ NAMES = [
     "race",
     "commands",
     "refresh",
+    "answers",
     "accuracy",
     "geometry",
     "improving",

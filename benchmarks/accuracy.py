@@ -63,6 +63,8 @@ def _compare(points: Any, name: str, panel: Any) -> list[str]:
         xscale="log",
         yscale="log" if uniform.max() > 3 else "linear",
     )
+    panel.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    panel.tick_params("x", which="minor", labelbottom=False)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/points.npy", points)
         others = [cost(points, peer(tool, path, K)["centers"]) / best for tool in TOOLS.values()]

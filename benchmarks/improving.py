@@ -11,14 +11,16 @@ from pointsketch.sketches import Grid
 
 Error = Callable[[Any, int], float]
 
+SEEDS = range(25)
+
 
 def main() -> None:
     drawing, panels = figure(4)
     rows = []
-    for (name, (data, kinds, error, seeds)), panel in zip(_cases().items(), panels, strict=True):
+    for (name, (data, kinds, error)), panel in zip(_cases().items(), panels, strict=True):
         counts = [10**power for power in range(4, round(np.log10(len(data))) + 1)]
         curves = [
-            np.median([_follow(make(seed), data, counts, error) for seed in range(seeds)], axis=0)
+            np.median([_follow(make(seed), data, counts, error) for seed in SEEDS], axis=0)
             for make in kinds
         ]
         for label, curve in zip(["improving", "fixed size"], curves, strict=True):
@@ -42,7 +44,7 @@ def _follow(sketch: Any, data: Any, counts: list[int], error: Error) -> list[tup
     return figures
 
 
-def _cases() -> dict[str, tuple[Any, list[Callable[[int], Any]], Error, int]]:
+def _cases() -> dict[str, tuple[Any, list[Callable[[int], Any]], Error]]:
     random = np.random.default_rng(0)
     items, points = random.integers(0, 2 * 10**7, 10**8, np.int32), blobs(10**7, 4)
     grid, centers = Grid.covering(points), points[:20]
@@ -74,7 +76,6 @@ def _cases() -> dict[str, tuple[Any, list[Callable[[int], Any]], Error, int]]:
                 lambda seed: sketches.F2Sketch(memory=50_000, seed=seed),
             ],
             lambda sketch, n: abs(sketch.f2().estimate / moments[n] - 1),
-            9,
         ),
         "k-means cost": (
             points,
@@ -83,8 +84,7 @@ def _cases() -> dict[str, tuple[Any, list[Callable[[int], Any]], Error, int]]:
                 lambda seed: sketches.CoresetSketch(grid, memory=200_000, seed=seed),
             ],
             lambda sketch, n: abs(sketch.cost(centers).estimate / costs[n] - 1),
-            9,
         ),
-        "regression residual": (rows, signs, excess_residual, 5),
-        "subspace embedding": (rows, signs, distortion, 5),
+        "regression residual": (rows, signs, excess_residual),
+        "subspace embedding": (rows, signs, distortion),
     }
