@@ -34,4 +34,5 @@ def run_shell(code, folder, **variables):
         ["bash", "-euc", code], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    assert "WARNING" not in done.stderr
     return done.stdout

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ def main() -> None:
     # At the default threshold, the collector takes a fifth of the time spent importing.
     gc.set_threshold(100_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    logging.getLogger().setLevel(logging.ERROR)  # on import, Beam warns of extras that we never use
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may not know every user's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     from pointsketch.pipelines.cli.commands import execute
