@@ -17,7 +17,8 @@ from typing import Any
 @dataclass
 class Activity:
     tally: Counter[str] = field(default_factory=Counter)
-    last_arrival: float = field(default_factory=time.monotonic)
+    last_work: float = field(default_factory=time.monotonic)
+    workers_busy: int = 0
     open_windows: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -56,11 +57,24 @@ def watch(task: str) -> Iterator[Activity]:
         _activity = _progress = None
 
 
+@contextmanager
+def busy() -> Iterator[None]:
+    """Work on a stream's rows. No message is pulled meanwhile, yet the job is not idle."""
+    activity = _activity or Activity()
+    with _lock:
+        activity.workers_busy += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            activity.last_work = time.monotonic()
+            activity.workers_busy -= 1
+
+
 def count(tally: Mapping[str, int]) -> None:
     with _lock:
         if _activity:
             _activity.tally.update(tally)
-            _activity.last_arrival = time.monotonic()
         if _activity and _progress:
             _erase()
             print(

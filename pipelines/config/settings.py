@@ -155,7 +155,7 @@ class Streaming(Model):
         600 * SECOND, "DURATION", "how long late rows still correct a window; default: 10m"
     )
     until_idle: Duration | None = option(
-        None, "DURATION", "on the local runner, stop after this long without a message", gt=0
+        None, "DURATION", "on the local runner, stop after this long with no message or work", gt=0
     )
     avro_schema: Location | None = option(
         None, "FILE", "the schema of messages that are bare Avro records"

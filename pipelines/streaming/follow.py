@@ -6,7 +6,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
-from pointsketch.pipelines import metrics
+from pointsketch.pipelines import metrics, monitor
 from pointsketch.pipelines.coders import Batch
 from pointsketch.pipelines.output.delivery import with_advice
 from pointsketch.pipelines.output.records import answer
@@ -48,7 +48,8 @@ def follow(
 def _by_message_id(message: Message, attribute: str | None) -> Any:
     """Without an id of its own, a message is known by the service's, which a redelivery keeps."""
     own = message.attributes.get(attribute or "")
-    ids = fingerprints([f"service {message.id}" if own is None else f"own {own}"])
+    with monitor.busy():
+        ids = fingerprints([f"service {message.id}" if own is None else f"own {own}"])
     return int(ids[0] % SHARDS), (ids, np.array([message], object))
 
 
@@ -58,7 +59,9 @@ def _by_row_id(batch: Batch) -> Iterator[Any]:
 
 
 def _decode(messages: Any, plan: Plan, avro_schema: Any) -> Iterator[Any]:
-    for decoded in decode_message(messages[0], plan, avro_schema):
+    with monitor.busy():
+        parts = list(decode_message(messages[0], plan, avro_schema))
+    for decoded in parts:
         metrics.count(decoded.tally)
         for reject in decoded.rejects:
             yield beam.pvalue.TaggedOutput(REJECTS, reject)
@@ -75,5 +78,7 @@ def _records(element: tuple[Slot, Pane, Any], plan: Plan) -> Iterator[Any]:
     slot, pane, sketches = element
     fields = {"pane": pane.timing, "pane_index": pane.index, "final": pane.final}
     for branch, sketch in zip(plan.branches, sketches, strict=True):
-        for record in answer(plan, branch, slot, sketch):
+        with monitor.busy():
+            records = list(answer(plan, branch, slot, sketch))
+        for record in records:
             yield with_advice(record, plan.job.cumulative) | fields

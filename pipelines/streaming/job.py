@@ -171,7 +171,7 @@ def _supervise(pipeline: beam.Pipeline, job: Job) -> None:
 
 def _idle(job: Job, activity: monitor.Activity) -> bool:
     """Whether nothing has happened for long enough, and every row is in some result."""
-    quiet = (time.monotonic() - activity.last_arrival) * SECOND
+    quiet = 0 if activity.workers_busy else (time.monotonic() - activity.last_work) * SECOND
     unreported = any(any(windows.values()) for windows in list(activity.open_windows.values()))
     return bool(job.until_idle and quiet > job.until_idle and not unreported)
 

@@ -53,7 +53,7 @@ class Panes(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(_DUE),
     ) -> Iterator[Any]:
         _, ((key, start, end), batch) = element
-        ledger, branches = state.read() or self._begin(key, pieces), self._plan.branches
+        ledger = state.read() or self._begin(key, pieces)
         if start < ledger.closed_until:
             late = batch.arrays[TIME] < ledger.closed_until
             yield from self._turn_away(key, batch[late], int(ledger.closed_until))
@@ -61,10 +61,7 @@ class Panes(beam.DoFn):
                 return
             batch = batch[~late]  # only a session's run of rows can straddle that time
             start = int(batch.arrays[TIME].min())
-        sketches = [branch.like.empty() for branch in branches]
-        for branch, sketch in zip(branches, sketches, strict=True):
-            sketch.update(branch.problems[0].updates(batch))
-        pieces.add((start, _packed(sketches)))
+        pieces.add((start, self._sketch(batch)))
         ledger.pieces += 1
         ledger.record(self._rules, start, end, len(batch), arrival.micros)
         if ledger.pieces > _PIECES_PER_WINDOW * (len(ledger.windows) + 3):
@@ -90,6 +87,14 @@ class Panes(beam.DoFn):
             self._compact(ledger, pieces, held, closed_only=True)
         self._save(key, ledger, state, timer, now.micros)
 
+    @monitor.busy()
+    def _sketch(self, batch: Batch) -> list[bytes]:
+        sketches = [branch.like.empty() for branch in self._plan.branches]
+        for branch, sketch in zip(self._plan.branches, sketches, strict=True):
+            sketch.update(branch.problems[0].updates(batch))
+        return _packed(sketches)
+
+    @monitor.busy()
     def _begin(self, key: str | None, pieces: Any) -> Ledger:
         if path := self._plan.job.start_from:
             totals = [snapshots.latest(path, b.like, b.name, key) for b in self._plan.branches]
@@ -140,6 +145,7 @@ class Panes(beam.DoFn):
             for data in kept:
                 pieces.add((start, data))
 
+    @monitor.busy()
     def _sum(self, parts: Iterable[list[bytes]]) -> list[Sketch[Any]]:
         totals = [branch.like.empty() for branch in self._plan.branches]
         for part in parts:

@@ -111,6 +111,15 @@ def test_ctrl_c_stops_cleanly_and_says_what_was_open():
     assert "Traceback" not in told
 
 
+def test_a_job_that_is_compiling_is_not_idle(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    topic, subscription = channel("cold")
+    client.publish(topic, [(f'{{"x": {x}, "t": 0}}'.encode(), {}) for x in range(50)])
+    flags = "--k=2 --columns=x --bounds=0:99 --time-column=t --window=1m --settle=1s --json"
+    done = run("kmeans", subscription, *flags.split(), "--until-idle=2s")
+    assert json.loads(done.stdout.splitlines()[-1])["count"] == 50
+
+
 def test_a_batch_job_can_publish_its_results():
     topic, subscription = channel("from-files")
     assert run("run", ROOT / "configs/demo.toml", "--output", topic).returncode == 0
@@ -139,10 +148,11 @@ def test_the_live_demo_ends_with_an_empty_sky():
         text=True,
         timeout=200,
     )
-    finals = [line for line in done.stdout.splitlines() if "final" in line]
+    lines = done.stdout.splitlines()
     assert done.returncode == 0, done.stderr
-    assert any("2013-03-07 00:00" in line and "124 points" in line for line in finals)
-    assert any(line.endswith("0 points, empty") for line in finals)
+    assert any("2013-03-07 00:00" in line and "124 points" in line for line in lines)
+    assert any(line.endswith("0 points, empty") for line in lines)
+    assert "too late" not in done.stderr
 
 
 @pytest.mark.parametrize("code", examples("sh pubsub"))
