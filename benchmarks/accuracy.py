@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.cluster import KMeans
 
-from benchmarks.common import ROOT, blobs, cost, feed, figure, peer, rare_clusters, table
+from benchmarks.common import ROOT, blobs, cost, data_sets, feed, figure, peer, table
 from pointsketch.sketches import CoresetSketch, Grid
 
 COUNT, K, SEEDS = 300_000, 20, range(5)
@@ -15,9 +15,7 @@ TOOLS = {"MiniBatchKMeans": "minibatch-small", "faiss": "faiss", "BICO": "bico",
 
 
 def main() -> None:
-    random = np.random.default_rng(0)
-    tails = random.normal(size=(COUNT, 16)) / np.sqrt(random.chisquare(2.5, (COUNT, 1)))
-    data = {"blobs": blobs(COUNT, 16), "rare clusters": rare_clusters(COUNT), "heavy tails": tails}
+    data = data_sets(COUNT)
     drawing, panels = figure(len(data))
     rows = [
         [name, *_compare(points, name, panel)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
-from benchmarks.common import blobs, cost, feed, rare_clusters, table
+from benchmarks.common import cost, data_sets, feed, table
 from pointsketch import sketches
 from pointsketch.sketches.clustering import solver as clustering
 from pointsketch.sketches.core.distances import nearest
@@ -19,8 +19,7 @@ Ratio = Callable[[int], float]
 
 
 def main() -> None:
-    tails = np.random.default_rng(0).standard_t(3, (COUNT, 16))
-    data = {"blobs": blobs(COUNT, 16), "rare clusters": rare_clusters(COUNT), "heavy tails": tails}
+    data = data_sets(COUNT)
     measures = {
         "k-means cost / KMeans": _kmeans,
         "k-median cost / our solver": _kmedian,

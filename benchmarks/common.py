@@ -33,7 +33,14 @@ def blobs(count: int, dimension: int, seed: int = 0, clusters: int = 10) -> Floa
     return points
 
 
-def rare_clusters(count: int) -> Floats:
+def data_sets(count: int) -> dict[str, Floats]:
+    """The three sets of 16 dimensions on which accuracy is measured."""
+    random = np.random.default_rng(0)
+    tails = random.normal(size=(count, 16)) / np.sqrt(random.chisquare(2.5, (count, 1)))
+    return {"blobs": blobs(count, 16), "rare clusters": _rare_clusters(count), "heavy tails": tails}
+
+
+def _rare_clusters(count: int) -> Floats:
     """The blobs in 16 dimensions, with five far clusters of 20 points."""
     points, random = blobs(count, 16), np.random.default_rng(9)
     points[random.choice(count, 100, replace=False)] += np.repeat(
