@@ -16,6 +16,7 @@ from pointsketch.sketches.base.limits import (
     whole,
 )
 from pointsketch.sketches.base.numba_internals import on_first_compile
+from pointsketch.sketches.core.bare import from_bare_bytes, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
 from pointsketch.sketches.core.container import SIGNATURE as SKETCH_SIGNATURE
 from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
@@ -23,6 +24,7 @@ from pointsketch.sketches.core.container import atomic_writer
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import MAX_COORDINATE, scaled
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
+from pointsketch.sketches.core.results import Origin
 from pointsketch.sketches.core.sampled import (
     least_memory,
     memory_to_sample,
@@ -53,12 +55,14 @@ __all__ = [
     "Bools",
     "Floats",
     "Ints",
+    "Origin",
     "Pilot",
     "PilotCollector",
     "Reals",
     "atomic_writer",
     "distance_sums",
     "fingerprints",
+    "from_bare_bytes",
     "kernel",
     "least_memory",
     "memory_for",
@@ -70,6 +74,7 @@ __all__ = [
     "preview_points",
     "row_hashes",
     "scaled",
+    "to_bare_bytes",
     "trim",
     "whole",
     "whole_rows",

@@ -8,6 +8,20 @@ import numpy as np
 OK = "ok"
 EMPTY = "empty"
 
+_ASIDE = "aside"
+"""Marks a field that is no part of `as_dict`, nor of a comparison."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a later step of a pipeline must know of a result's sketch, which it no longer has."""
+
+    columns: tuple[str, ...] | None = None
+    scale: tuple[float, ...] | None = None
+    metric: str | None = None
+    spreads: tuple[float, ...] | None = None
+    """Each cluster's standard deviation along its longest axis."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plain:
@@ -23,7 +37,8 @@ class Plain:
             >>> Result(count=3).as_dict()["count"]
             3
         """
-        return {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
+        names = (each.name for each in fields(self) if _ASIDE not in each.metadata)
+        return {name: _plain(getattr(self, name)) for name in names}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.as_dict() == other.as_dict()
@@ -43,6 +58,7 @@ class Result(Plain):
         status: "ok", "empty", or the reason why there is no answer.
         warnings: Reasons to doubt this answer, each with its remedy. Usually there are none.
         sample_size: How many distinct points the answer rests on, if it comes from a sample.
+        cluster_ids: From `TrackClusters`: for each center, a number that stays with its cluster.
 
     Example:
         >>> from pointsketch.sketches import F2Sketch
@@ -62,6 +78,8 @@ class Result(Plain):
     status: str = OK
     warnings: list[str] = field(default_factory=list)
     sample_size: int | None = None
+    cluster_ids: tuple[int, ...] | None = field(default=None, repr=False, metadata={_ASIDE: True})
+    _origin: Origin | None = field(default=None, repr=False, metadata={_ASIDE: True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give a result that an earlier release pickled the defaults of the fields it lacks."""

@@ -1,5 +1,6 @@
 """Everything about a sketch that is fixed before the first update."""
 
+import hashlib
 import json
 import math
 import reprlib
@@ -41,6 +42,11 @@ class Spec(ABC):
     def text(self) -> str:
         """The spec as one line of JSON."""
         return json.dumps(self, separators=(",", ":"), default=_plain)
+
+    @cached_property
+    def digest(self) -> str:
+        """Stands for the spec where both writer and reader hold it."""
+        return hashlib.sha256(self.text.encode()).hexdigest()[:32]
 
     @classmethod
     @lru_cache(maxsize=64)
