@@ -40,7 +40,7 @@ lint: .venv/.test
 
 # pdoc sees a lazy name only once it has been imported.
 docs: .venv/.docs
-	$(BIN)/python -c 'from pointsketch.pipelines import *; from pdoc.__main__ import cli; cli()' \
+	$(BIN)/python -c 'from pointsketch.pipelines import *; from pointsketch.transforms import *; from pdoc.__main__ import cli; cli()' \
 		--docformat google --no-show-source --output-directory build/docs \
 		pointsketch.sketches pointsketch.sketches.estimator pointsketch.transforms pointsketch.pipelines
 	@echo "The API reference is build/docs/index.html"
@@ -104,7 +104,7 @@ clean:
 
 # numba notices a change in a kernel's own file, but not in the helpers that it inlines.
 build/.kernels: $(wildcard sketches/*/*.py)
-	find sketches pipelines -name '*.nb[ic]' -delete
+	find sketches transforms -name '*.nb[ic]' -delete
 	mkdir -p build && touch $@
 
 build/pstest: tests/services/pubsub/main.go tests/services/pubsub/go.mod

@@ -14,7 +14,6 @@ from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
 from benchmarks.common import ROOT, blobs, feed, table
-from pointsketch.pipelines.rows.numbers import is_numeric
 from pointsketch.sketches import (
     BallCountSketch,
     CoresetSketch,
@@ -26,6 +25,7 @@ from pointsketch.sketches import (
 from pointsketch.sketches.core.distances import by_column, nearest
 from pointsketch.sketches.facility.radii import radii
 from pointsketch.sketches.maxcut.solver import distance_sums
+from pointsketch.transforms.rows.numbers import is_numeric
 
 
 def main() -> None:

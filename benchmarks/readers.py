@@ -11,9 +11,9 @@ import pyarrow.csv
 from benchmarks.common import blobs, medians, seconds, table
 from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.detection import open_source
-from pointsketch.pipelines.rows.decoder import decode
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.sketches import Grid
+from pointsketch.transforms.rows.decoder import decode
+from pointsketch.transforms.rows.schema import Schema
 
 NAMES = tuple(f"x{j}" for j in range(16))
 

@@ -18,11 +18,11 @@ from pointsketch.pipelines import run
 from pointsketch.pipelines.connectors.messages import Delivery, Messages
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.plan import Plan, plan_stream
-from pointsketch.pipelines.rows import digests
 from pointsketch.pipelines.streaming.core import live_rows
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job, sealed
 from pointsketch.pipelines.streaming.local.engine import Engine
+from pointsketch.transforms.rows import digests
 
 BLOCK = 250_000
 DELIVERIES, DELIVERY_ROWS = 10, 10_000

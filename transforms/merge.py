@@ -191,10 +191,10 @@ def _pack(pair: tuple[Any, Any], spill: str | None) -> tuple[Any, Any]:
     return pair[0], path.encode()
 
 
-def _unpack(parcel: bytes) -> Sketch[Any]:
-    if parcel.startswith(SKETCH_SIGNATURE):
-        return Sketch.from_bytes(parcel)
-    with FileSystems.open(parcel.decode()) as file:
+def _unpack(packed: bytes) -> Sketch[Any]:
+    if packed.startswith(SKETCH_SIGNATURE):
+        return Sketch.from_bytes(packed)
+    with FileSystems.open(packed.decode()) as file:
         return Sketch.from_bytes(file.read())
 
 

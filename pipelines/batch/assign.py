@@ -13,23 +13,23 @@ from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.writers import Record
-from pointsketch.pipelines.planning import probe
+from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.problems.labelling import Evidence, Labels
 from pointsketch.pipelines.results.answer import Answer, RowCounts, place_of, problem_of, space_of
 from pointsketch.pipelines.results.answering import ROLES
 from pointsketch.pipelines.results.reading import parse_answer
-from pointsketch.pipelines.rows import envelope
-from pointsketch.pipelines.rows.batch import Batch
-from pointsketch.pipelines.rows.names import find
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
+from pointsketch.transforms.labels.base import Evidence, Labels
+from pointsketch.transforms.rows import envelope
+from pointsketch.transforms.rows.batch import Batch
+from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows.schema import Schema
 
 
 def recorded_roles(job: Job, inputs: InputFiles, answer: Answer) -> dict[str, Any]:
     """The roles that the result's job gave, for those of its columns that this input has too."""
-    present = probe.column_names(job, inputs)
+    present = preflight.column_names(job, inputs)
     roles = {name: value for name, value in answer.roles.items() if name in ROLES}
     if job.envelopes:
         roles.pop("op_column", None)
@@ -78,17 +78,19 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
 
 
 def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
-    schema = probe.declared_schema(job)
+    schema = preflight.declared_schema(job)
     if not job.columns:
         schema = schema.with_coordinates(answer.columns or ())
-    schema = replace(schema, own_labels=tuple(problem_of(answer).own_labels))
+    schema = replace(schema, own_labels=tuple(problem_of(answer).intake.own_labels))
     if job.envelopes and answer.window_end and not schema.time:
         schema = replace(schema, time=envelope.TIME)
     if answer.key and not schema.key:
         raise InputError("the results have a key each, so give --key-column")
     if answer.window_end and not schema.time:
         raise InputError("the results have a window each, so give --time-column")
-    schema, _ = probe.probe(job, inputs, schema if answer.key else replace(schema, key=None))
+    schema, _ = preflight.fitted_schema(
+        job, inputs, schema if answer.key else replace(schema, key=None)
+    )
     if answer.scale and len(schema.coordinates) != len(answer.scale):
         raise InputError(
             f"the results have {len(answer.scale)} columns, and the input {len(schema.coordinates)}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from pointsketch.pipelines.rows.batch import Batch
+from pointsketch.transforms.rows.batch import Batch
 
 __all__ = ["Batch"]
 

@@ -8,7 +8,7 @@ from typing import Any
 import apache_beam as beam
 
 from pointsketch.pipelines.batch import specs
-from pointsketch.pipelines.batch.first_pass import survey
+from pointsketch.pipelines.batch.first_pass import profile
 from pointsketch.pipelines.batch.read import Reader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.sketching import LaterPass, WindowSketches
@@ -17,18 +17,18 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_files
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, RowCounts
-from pointsketch.pipelines.results.naming import Naming
+from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.results.reading import parse_answer, parse_result
-from pointsketch.pipelines.rows.names import listing
-from pointsketch.pipelines.rows.windows import Slot
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Coreset, Sketch
+from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows.windows import Slot
 
 
 def make_plan(session: Session) -> Plan:
     """The plan, after a first pass if one is needed."""
-    return plan_files(session.job, session.inputs, partial(survey, session))
+    return plan_files(session.job, session.inputs, partial(profile, session))
 
 
 def run(job: Job, inputs: InputFiles) -> list[Answer]:
@@ -37,14 +37,14 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         plan = make_plan(session)
         if job.save_sketch:  # a retried bundle must not start from what this job has saved
             plan = plan.with_starts_copied_to(files.join(session.scratch.folder, "start"))
-        naming = Naming.of(plan)
+        cluster_ids = ClusterIds.of(plan)
         reader = Reader(session, plan.schema, plan.screen)
         pipeline = session.runner.pipeline()
         with specs.by_reference([branch.like for branch in plan.branches], session.scratch.folder):
             outputs = session.collect("sketching", pipeline, _build(pipeline, plan, reader))
         rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
         found = _in_order(plan, outputs["answers"])
-        answers = naming.name_all(replace(answer, rows=rows) for answer in found)
+        answers = cluster_ids.name_all(replace(answer, rows=rows) for answer in found)
     _tell_keys_without_a_start(plan, answers)
     return answers
 
@@ -53,12 +53,12 @@ def _in_order(plan: Plan, found: list[Any]) -> list[Answer]:
     """A job with neither windows nor keys has an answer even if it has no rows."""
     if not found and not (plan.job.windowed or plan.job.key_column):
         for branch in plan.branches:
-            found += _parcels(plan, branch, (None, 0, 0), branch.likes[-1])
-            if branch.lead.saves_first_pass:
+            found += _records(plan, branch, (None, 0, 0), branch.likes[-1])
+            if branch.saves_first_pass:
                 _save(plan, branch, (None, 0, 0), branch.like.to_bytes())
     if not found:
         monitor.tell("there are no rows, so there is no result")
-    found.sort(key=lambda parcel: parcel["place"])
+    found.sort(key=lambda record: record["place"])
     return list(map(_unpacked, found))
 
 
@@ -66,11 +66,11 @@ def _build(pipeline: beam.Pipeline, plan: Plan, reader: Reader) -> dict[str, bea
     """One read of the input feeds the first pass of all branches that read whole files."""
     answers, tallies = [], []
     shared = None
-    if not all(branch.lead.reads_halves for branch in plan.branches):
+    if not all(branch.reads_halves for branch in plan.branches):
         shared, counted = reader.read(pipeline, "Rows", report=True)
         tallies.append(counted)
     for branch in plan.branches:
-        if branch.lead.reads_halves:
+        if branch.reads_halves:
             report = not tallies
             reads = [
                 reader.read(pipeline, f"{branch.name} {half}", report=report, half=half)
@@ -84,7 +84,7 @@ def _build(pipeline: beam.Pipeline, plan: Plan, reader: Reader) -> dict[str, bea
                 passes.append(reader.read(pipeline, f"{branch.name} {number}", report=False)[0])
         spill = reader.session.scratch.folder if reader.session.runner.local else None
         sketches = passes[0] | WindowSketches(plan, branch, spill)
-        if branch.lead.saves_first_pass and plan.job.save_sketch:
+        if branch.saves_first_pass and plan.job.save_sketch:
             sketches | f"{branch.name} save" >> beam.Map(_save_first, plan, branch, reader.session)
         for number, batches in enumerate(passes[1:], 1):
             sketches = (sketches, batches) | LaterPass(plan, branch, number)
@@ -110,14 +110,14 @@ def _save_first(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: 
 def _solve(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: Session) -> list[Any]:
     slot, sketch = element
     with session.scratch.reporting():
-        return list(_parcels(plan, branch, slot, sketch))
+        return list(_records(plan, branch, slot, sketch))
 
 
-def _parcels(plan: Plan, branch: Branch, slot: Slot, sketch: Sketch[Any]) -> Iterator[Any]:
+def _records(plan: Plan, branch: Branch, slot: Slot, sketch: Sketch[Any]) -> Iterator[Any]:
     """Each answer as plain values for the way to the launcher, with its place in the output."""
     key, start, end = slot
     data = sketch.to_bytes()
-    if not branch.lead.saves_first_pass:
+    if not branch.saves_first_pass:
         _save(plan, branch, slot, data)
     answers = answering.answers(plan, branch, slot, sketch, len(data))
     for problem, answer in zip(branch.problems, answers, strict=True):
@@ -128,9 +128,9 @@ def _parcels(plan: Plan, branch: Branch, slot: Slot, sketch: Sketch[Any]) -> Ite
         }
 
 
-def _unpacked(parcel: dict[str, Any]) -> Answer:
-    coreset = parse_result(Coreset, parcel["coreset"]) if parcel["coreset"] else None
-    return replace(parse_answer(parcel["answer"]), coreset=coreset)
+def _unpacked(record: dict[str, Any]) -> Answer:
+    coreset = parse_result(Coreset, record["coreset"]) if record["coreset"] else None
+    return replace(parse_answer(record["answer"]), coreset=coreset)
 
 
 def _tell_keys_without_a_start(plan: Plan, answers: list[Answer]) -> None:

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from pointsketch.pipelines.problems.labelling import Evidence, Labeller
 from pointsketch.pipelines.results.answer import Answer, problem_of, slot_of, space_of
-from pointsketch.pipelines.rows.batch import TIME, Batch
-from pointsketch.pipelines.rows.windows import Windowing
 from pointsketch.sketches import InputError
+from pointsketch.transforms.labels.base import Evidence, Labeller
+from pointsketch.transforms.rows.batch import TIME, Batch
+from pointsketch.transforms.rows.windows import Windowing
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,13 +14,13 @@ from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.spill import Spill
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.detection import naming
-from pointsketch.pipelines.rows import doubts
-from pointsketch.pipelines.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.pipelines.rows.decoder import Decoded, Screen, decode
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.runtime.runners import SMALL_INPUT_BYTES
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import column_warnings
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
+from pointsketch.transforms.rows.schema import Schema
 
 Half = Literal["first", "second"]
 
@@ -180,8 +180,8 @@ class Reader:
         file = task.file, len(self.session.inputs.sizes)
         with self.session.scratch.reporting(), naming(task.source.path):
             for chunk in _chunks(task, self.schema.wanted):
-                decoded = decode(chunk, self.schema, job, self.screen, file)
-                decoded.tally.update(doubts.about_later_columns(self.schema, chunk))
+                decoded = decode(chunk, self.schema, job.spelling, self.screen, file)
+                decoded.tally.update(column_warnings.about_later_columns(self.schema, chunk))
                 self._stop_at(decoded.rejects)
                 yield decoded
 

@@ -7,9 +7,9 @@ import apache_beam as beam
 import numpy as np
 
 from pointsketch.pipelines.batch.coders import Batch
-from pointsketch.pipelines.rows import digests
-from pointsketch.pipelines.rows.batch import ID
 from pointsketch.pipelines.runtime import metrics
+from pointsketch.transforms.rows import digests
+from pointsketch.transforms.rows.batch import ID
 
 _SHARDS = 64
 

@@ -11,10 +11,10 @@ from apache_beam.transforms.window import FixedWindows, GlobalWindows, Timestamp
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from pointsketch.pipelines.planning.plan import Branch, Plan
-from pointsketch.pipelines.rows.batch import Batch
-from pointsketch.pipelines.rows.windows import Slot, Windowing, sessions
 from pointsketch.sketches import Sketch, Updates
 from pointsketch.transforms import NextPass, RunningTotals, Sketches
+from pointsketch.transforms.rows.batch import Batch
+from pointsketch.transforms.rows.windows import Slot, Windowing, sessions
 
 _KeyedSketch = beam.typehints.Tuple[Any, Sketch]
 
@@ -124,7 +124,8 @@ def _sessions(element: tuple[Any, Iterable[Any]], branch: Branch) -> Iterator[An
 
 def _planned(element: tuple[Slot, Any], branch: Branch) -> tuple[Any, Any]:
     slot, sketch = element
-    return slot, branch.lead.next_pass(sketch)
+    assert branch.lead.passes is not None
+    return slot, branch.lead.passes.plan(sketch)
 
 
 def _window_updates(

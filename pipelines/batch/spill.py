@@ -17,10 +17,10 @@ import numpy as np
 import pyarrow as pa
 
 from pointsketch.pipelines.batch.session import Session
-from pointsketch.pipelines.rows import digests, upserts
-from pointsketch.pipelines.rows.batch import ID, ORDER, ROW_KEY, Batch
-from pointsketch.pipelines.rows.order import OFFSET, ROW
 from pointsketch.pipelines.storage import files
+from pointsketch.transforms.rows import digests, upserts
+from pointsketch.transforms.rows.batch import ID, ORDER, ROW_KEY, Batch
+from pointsketch.transforms.rows.order import OFFSET, ROW
 
 SHARD_BYTES = 4_000_000
 """Of input. That is at most about half a million narrow rows, which take 300 MB to sort."""

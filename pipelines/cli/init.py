@@ -116,7 +116,7 @@ def _found_settings(plan: "Plan", given: dict[str, Any]) -> dict[str, Any]:
     if (
         job.memory is None
         and not _guide_of(plan)
-        and (memory := job.problems[0].sized_memory(grid))
+        and (memory := job.problems[0].sizing.memory(grid))
     ):
         found["memory"] = f"{memory // 10**6}MB"
     if plan.schema.op and not job.envelopes:

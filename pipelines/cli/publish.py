@@ -3,8 +3,9 @@
 from typing import Any
 
 from pointsketch.pipelines.cli.flags import Parser
+from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.config.model import Model, option
-from pointsketch.pipelines.config.settings import ONLY_FOR_FILES, Connecting, Reading
+from pointsketch.pipelines.config.settings import ONLY_FOR_FILES, Reading
 from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.files import InputFiles

@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from pointsketch.pipelines.cli.flags import Parser
-from pointsketch.pipelines.config.settings import Reading, Roles, Running
+from pointsketch.pipelines.config.live import Running
+from pointsketch.pipelines.config.settings import Reading, Roles
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.checks import check_outputs
 from pointsketch.pipelines.connectors.files import Document, InputFiles

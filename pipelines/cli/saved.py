@@ -8,11 +8,11 @@ from pointsketch.pipelines.connectors.checks import check_outputs
 from pointsketch.pipelines.connectors.files import Document, InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.launch.saved import add_up
-from pointsketch.pipelines.rows.names import listing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Sketch
 from pointsketch.sketches.toolkit import SKETCH_FORMAT
+from pointsketch.transforms.rows.names import listing
 
 _SQLITE = b"SQLite format 3\0"
 

@@ -8,16 +8,18 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
+from pointsketch.pipelines.config.live import Connecting, Running, Streaming
 from pointsketch.pipelines.config.model import Location, Model, flag, option
 from pointsketch.pipelines.config.units import (
-    SECOND,
-    Assignments,
     Bounds,
     Duration,
     Names,
     Numbers,
     Size,
 )
+from pointsketch.transforms.rows.spelling import Spelling
+from pointsketch.transforms.rows.windows import Windowing
+from pointsketch.transforms.rows.zones import Zone
 
 Format = Literal[
     "csv", "tsv", "jsonl", "avro", "parquet", "orc", "arrow", "npy", "debezium", "maxwell"
@@ -69,6 +71,10 @@ class Reading(Model):
     def envelopes(self) -> str | None:
         """The format, if its records are change envelopes rather than rows."""
         return self.format if self.format in ENVELOPES else None
+
+    @property
+    def spelling(self) -> Spelling:
+        return Spelling(self.decimal, self.time_format, self.time_unit, self.timezone)
 
     @field_validator("encoding")
     @classmethod
@@ -189,68 +195,6 @@ class Writing(Model):
     save_sketch: Location | None = option(None, "PATH", "a file for a single result, else a folder")
 
 
-class Streaming(Model):
-    """Live input"""
-
-    checkpoint: Location | None = option(
-        None, "PATH", "on one machine: keep the job's state in this file, and resume from it"
-    )
-    start_at: str | None = option(
-        None, "WHEN", "where a new job starts in Kafka: earliest (the default), latest or a time"
-    )
-    time_attribute: str | None = option(
-        None, "NAME", "holds the event time; default: --time-column, else the publish time"
-    )
-    id_attribute: str | None = option(
-        None, "NAME", "names each message, so that a repeat counts once"
-    )
-    id_horizon: Duration | None = option(
-        None,
-        "DURATION",
-        "how long the rows' own ids are kept; default: 10m, or 7d with --checkpoint or Debezium",
-        gt=0,
-    )
-    early: Duration | None = option(
-        None, "DURATION", "also report unfinished windows this often", gt=0
-    )
-    settle: Duration = option(
-        5 * SECOND,
-        "DURATION",
-        "report a window once it has ended and been quiet this long; default: 5s",
-    )
-    allowed_lateness: Duration = option(
-        600 * SECOND, "DURATION", "how long late rows still correct a window; default: 10m"
-    )
-    until_idle: Duration | None = option(
-        None, "DURATION", "on one machine: stop after this long with no message or work", gt=0
-    )
-    avro_schema: Location | None = option(
-        None, "FILE", "the schema of messages that are Avro records"
-    )
-    status_every: Duration = option(
-        60 * SECOND, "DURATION", "on one machine: print a status line this often; default: 1m", gt=0
-    )
-    metrics_port: int | None = option(
-        None, "PORT", "on one machine: serve Prometheus metrics on loopback", ge=0, le=65_535
-    )
-
-
-class Connecting(Model):
-    """Services"""
-
-    kafka_config: Location | None = option(
-        None, "FILE", "Kafka client settings, such as SASL and TLS, as NAME=VALUE lines"
-    )
-
-
-class Running(Model):
-    """The runner"""
-
-    runner_options: Assignments = option(
-        {}, "NAME=VALUE,...", "options that only the runner's job server knows, such as Flink's"
-    )
-
-
 GROUPS: tuple[Any, ...] = (
     Reading,
     Roles,
@@ -286,6 +230,12 @@ class Settings(Reading, Roles, Windows, Sketching, Writing, Streaming, Connectin
     @property
     def windowed(self) -> bool:
         return bool(self.window or self.session_gap)
+
+    @property
+    def windowing(self) -> Windowing:
+        size = self.window or 0
+        zone = Zone(self.timezone) if self.timezone and size else None
+        return Windowing(size, self.every or size, self.session_gap or 0, self.cumulative, zone)
 
     def given(self, *names: str) -> list[str]:
         """The flags, among these settings, that were set."""

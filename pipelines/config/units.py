@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-SECOND = 1_000_000
-"""Times and durations are whole microseconds."""
+from pointsketch.transforms.rows.times import SECOND
 
 _DURATIONS = {"ms": 1000, "s": SECOND, "m": 60 * SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}
 _DURATIONS |= {"d": 86_400 * SECOND, "w": 7 * 86_400 * SECOND}

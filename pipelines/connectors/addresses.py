@@ -3,7 +3,8 @@
 import importlib
 import pkgutil
 
-from pointsketch.pipelines.config.settings import Connecting, Settings
+from pointsketch.pipelines.config.live import Connecting
+from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.connectors import services
 from pointsketch.pipelines.connectors.base import Feed, Service, Sink, Topic
 from pointsketch.pipelines.connectors.files import RecordFile

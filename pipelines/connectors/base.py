@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pointsketch.pipelines.config.settings import Connecting, Settings
+from pointsketch.pipelines.config.live import Connecting
+from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.connectors.messages import Delivery
 from pointsketch.pipelines.formats.writers import Record, to_json
 

@@ -8,10 +8,10 @@ from functools import cache
 from urllib.parse import unquote
 
 from pointsketch.pipelines.formats import delta
-from pointsketch.pipelines.rows.names import listing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.names import listing
 
 _SPARK_LOG = "_spark_metadata"
 _SPARK_LOG_FILE = re.compile(r".*/\d+(\.compact)?")

@@ -13,10 +13,10 @@ import pyarrow as pa
 from pointsketch.pipelines.formats import base, connect
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.changes import chunk_of_records
-from pointsketch.pipelines.formats.records import table_of
-from pointsketch.pipelines.rows.chunk import Chunk, Wanted
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows.records import table_of
 
 MAGIC = b"Obj\x01"
 

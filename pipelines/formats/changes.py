@@ -10,10 +10,10 @@ from typing import Any
 
 from pointsketch.pipelines.formats import debezium, maxwell
 from pointsketch.pipelines.formats.events import Event, Row
-from pointsketch.pipelines.formats.records import chunk_of
-from pointsketch.pipelines.rows import envelope, order
-from pointsketch.pipelines.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.pipelines.rows.names import fold
+from pointsketch.transforms.rows import envelope, order
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.names import fold
+from pointsketch.transforms.rows.records import chunk_of
 
 _READERS = {"debezium": debezium.event_of, "maxwell": maxwell.event_of}
 

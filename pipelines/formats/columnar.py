@@ -14,10 +14,10 @@ import pyarrow.parquet as pq
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.changes import chunk_of_records
-from pointsketch.pipelines.formats.nested import flattened, is_vector
-from pointsketch.pipelines.rows import defaults
-from pointsketch.pipelines.rows.chunk import Chunk, Wanted
 from pointsketch.pipelines.storage import files
+from pointsketch.transforms.rows import defaults
+from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows.nested import flattened, is_vector
 
 ARROW_MAGIC = b"ARROW1"
 

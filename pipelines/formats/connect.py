@@ -6,9 +6,9 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from pointsketch.pipelines.formats.records import Written
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.names import fold
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.names import fold
+from pointsketch.transforms.rows.records import Written
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _MICROSECONDS = {

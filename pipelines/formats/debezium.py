@@ -6,7 +6,7 @@ from typing import Any
 
 from pointsketch.pipelines.formats import connect
 from pointsketch.pipelines.formats.events import Event, Row
-from pointsketch.pipelines.rows import order
+from pointsketch.transforms.rows import order
 
 _POSITION_FIELDS = (
     "lsn",  # PostgreSQL

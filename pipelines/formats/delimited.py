@@ -13,10 +13,10 @@ from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.dialect import HEAD_BYTES, Dialect, single_spaced, sniff
 from pointsketch.pipelines.formats.text import TextFile
-from pointsketch.pipelines.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.pipelines.rows.names import find
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.names import find
 
 _BLOCK_BYTES = 500_000
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import Split
 from pointsketch.pipelines.formats.columnar import Tabular
-from pointsketch.pipelines.rows import defaults
-from pointsketch.pipelines.rows.chunk import Chunk, Wanted
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import defaults
+from pointsketch.transforms.rows.chunk import Chunk, Wanted
 
 LOG = "_delta_log"
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import MAX_ROW_BYTES
-from pointsketch.pipelines.rows import numbers, ops, times
-from pointsketch.pipelines.rows.names import fold, numbered
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import numbers, ops, times
+from pointsketch.transforms.rows.names import fold, numbered
 
 HEAD_BYTES = 1_000_000
 

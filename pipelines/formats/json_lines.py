@@ -13,12 +13,12 @@ import pyarrow.json
 from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.changes import chunk_of_records
-from pointsketch.pipelines.formats.nested import flattened
-from pointsketch.pipelines.formats.records import Written, respelt
 from pointsketch.pipelines.formats.text import TextFile
-from pointsketch.pipelines.rows import envelope
-from pointsketch.pipelines.rows.chunk import Chunk, Reject, Wanted
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import envelope
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.nested import flattened
+from pointsketch.transforms.rows.records import Written, respelt
 
 MAX_DOCUMENT_BYTES = 64_000_000
 

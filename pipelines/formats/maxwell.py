@@ -4,7 +4,7 @@ from collections.abc import Container
 from typing import Any
 
 from pointsketch.pipelines.formats.events import Event
-from pointsketch.pipelines.rows import order
+from pointsketch.transforms.rows import order
 
 _OPS = {"insert": "c", "bootstrap-insert": "r", "update": "u", "delete": "d"}
 _NO_ROWS = "bootstrap-start", "bootstrap-complete", "table-create", "table-alter", "database-"

@@ -11,10 +11,10 @@ from numpy.lib import format as npy
 
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.pipelines.rows.chunk import Chunk, Wanted
-from pointsketch.pipelines.rows.names import numbered, require
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows.names import numbered, require
 
 
 @dataclass(frozen=True)

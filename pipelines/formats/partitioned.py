@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.pipelines.rows import defaults
-from pointsketch.pipelines.rows.chunk import Chunk, Wanted
-from pointsketch.pipelines.rows.names import find
+from pointsketch.transforms.rows import defaults
+from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows.names import find
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import format_of, naming
-from pointsketch.pipelines.planning import probe
+from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
-from pointsketch.pipelines.rows import envelope
-from pointsketch.pipelines.rows.batch import POINTS
-from pointsketch.pipelines.rows.decoder import Decoded, decode
-from pointsketch.pipelines.rows.names import find
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError
 from pointsketch.sketches.toolkit import Pilot, PilotCollector, Reals, pilot_size, whole_rows
+from pointsketch.transforms.rows import envelope
+from pointsketch.transforms.rows.batch import POINTS
+from pointsketch.transforms.rows.decoder import Decoded, decode
+from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows.schema import Schema
 
 _ROOM_FOR_DELETES = 1.5
 """A pilot has this many times the rows that a guide uses, since deleted ones keep their places."""
@@ -32,7 +32,9 @@ _LEAST_BYTES_PER_COLUMN = 16_000
 
 def pilot_rows(problems: Sequence[Problem], dimension: int) -> int:
     """The size of a pilot that serves all of these problems."""
-    wanted = max((pilot_size(problem.guided_centers or 1) for problem in problems), default=0)
+    wanted = max(
+        (pilot_size(problem.sizing.guided_centers or 1) for problem in problems), default=0
+    )
     return min(int(wanted * _ROOM_FOR_DELETES), _MOST_VALUES // dimension)
 
 
@@ -43,16 +45,18 @@ def candidates(job: Job, problems: Sequence[Problem], dimension: int) -> list[Pr
     """
     if job.guide or job.key_column or job.windowed or job.streaming:
         return []
-    return [problem for problem in problems if problem.may_gain_from_guide(dimension)]
+    return [problem for problem in problems if problem.sizing.may_gain_from_guide(dimension)]
 
 
 def helps(problem: Problem, grid: Grid, pilot: Pilot, memory: int | None) -> bool:
     """Whether a guide that is fitted to the pilot should give this candidate a better answer."""
-    least = max(_LEAST_ROWS, _ROWS_PER_CENTER * (problem.guided_centers or 1))
+    least = max(_LEAST_ROWS, _ROWS_PER_CENTER * (problem.sizing.guided_centers or 1))
     enough = np.count_nonzero(pilot.weights > 0) >= least
     if memory is not None and memory < _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32):
         return False
-    return bool(enough and pilot.distinct > whole_rows(grid, memory) and problem.gains_on(grid))
+    return bool(
+        enough and pilot.distinct > whole_rows(grid, memory) and problem.sizing.gains_on(grid)
+    )
 
 
 def read_sample(job: Job, schema: Schema, problems: Sequence[Problem]) -> Reals:
@@ -76,7 +80,7 @@ def _decoded(job: Job, inputs: InputFiles, schema: Schema) -> Iterator[Decoded]:
     if reading.envelopes:
         wanted = replace(wanted, op=envelope.OP)
     else:
-        present = probe.column_names(reading, inputs)
+        present = preflight.column_names(reading, inputs)
         op, weight = (
             name if name and find(name, present) else None for name in (schema.op, schema.weight)
         )
@@ -86,7 +90,7 @@ def _decoded(job: Job, inputs: InputFiles, schema: Schema) -> Iterator[Decoded]:
             source = inputs.open(path, reading, wanted.wanted.names)
             for split in source.splits(counted=False):
                 for chunk in source.read(split, wanted.wanted):
-                    yield decode(chunk, wanted, reading, None)
+                    yield decode(chunk, wanted, reading.spelling, None)
 
 
 def _has_the_jobs_format(job: Job, inputs: InputFiles) -> bool:

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from pointsketch.pipelines.config.settings import ENVELOPES, Settings, Streaming
+from pointsketch.pipelines.config.live import Streaming
+from pointsketch.pipelines.config.settings import ENVELOPES, Settings
 from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.formats.text import decode_document
@@ -31,7 +32,7 @@ class Job(Settings):
         ordered = self.primary_key or any(problem.positioned for problem in self.problems)
         if self.position_column and not ordered:
             raise ValueError("--position-column needs --improving or --primary-key")
-        if self.guide and self.problems and not any(p.guided_centers for p in self.problems):
+        if self.guide and self.problems and not any(p.sizing.guided_centers for p in self.problems):
             raise ValueError("--guide is for kmeans, kmedian, kcenter and diameter, not improving")
         for problem in self.problems:
             problem.check(self)

@@ -8,18 +8,18 @@ from typing import Any, Self
 import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.planning import probe
+from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.planning.setup import FirstPass, make_setups
 from pointsketch.pipelines.planning.snapshots import Start
 from pointsketch.pipelines.problems import Problem, Setup
-from pointsketch.pipelines.rows.batch import POINTS, Batch
-from pointsketch.pipelines.rows.schema import Schema
-from pointsketch.pipelines.rows.windows import Slot, Windowing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError, Sketch, Updates
 from pointsketch.transforms import QueryFn, SketchFn
+from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.windows import Slot, Windowing
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,19 @@ class Branch:
         """Its problems all read the rows alike, so this one stands for them."""
         return self.problems[0]
 
+    @property
+    def reads_halves(self) -> bool:
+        return bool(self.lead.passes and self.lead.passes.halves)
+
+    @property
+    def saves_first_pass(self) -> bool:
+        return bool(self.lead.passes and self.lead.passes.keeps_first)
+
     def updates(self, batch: Batch) -> Updates:
         if grid := self.trimmed_to:
             inside = batch.arrays[POINTS].clip(np.array(grid.lower), np.array(grid.upper))
             batch = replace(batch, arrays={**batch.arrays, POINTS: inside})
-        return self.lead.updates(batch)
+        return self.lead.intake.updates(batch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +69,14 @@ class Plan:
 
     @property
     def windowing(self) -> Windowing:
-        return Windowing.of(self.job)
+        return self.job.windowing
 
     def screen(self, batch: Batch) -> Mapping[int, str]:
         """The rows that any of the sketches would refuse. They are kept out of all of them."""
         reasons: dict[int, str] = {}
         for branch in self.branches:
             reasons |= branch.like.screen(branch.updates(batch))
-            reasons |= branch.lead.screen(batch)
+            reasons |= branch.lead.intake.screen(batch)
         return {
             row: f"{why}; widen --bounds"
             if "the bounds" in why and self.job.metric != "geo"
@@ -104,11 +112,13 @@ class Plan:
 def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
     """Settle a job over files. `first_pass` is called only if something is unknown."""
     saved = SavedSpecs.of(job)
-    schema, points = probe.probe(job, inputs, saved.fill_in(probe.declared_schema(job)))
+    schema, points = preflight.fitted_schema(
+        job, inputs, saved.fill_in(preflight.declared_schema(job))
+    )
     plan = _plan(job, schema, saved, first_pass)
     grids = [branch.like.grid for branch in plan.branches if hasattr(branch.like, "grid")]
     if grids and points is not None:
-        for warning in probe.grid_warnings(grids[0], points):
+        for warning in preflight.grid_warnings(grids[0], points):
             monitor.tell(f"warning: {warning}")
     return plan
 
@@ -116,7 +126,7 @@ def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
 def plan_stream(job: Job) -> Plan:
     """Settle a live job, which must state all that a first pass would find."""
     saved = SavedSpecs.of(job)
-    schema = saved.fill_in(probe.declared_schema(job))
+    schema = saved.fill_in(preflight.declared_schema(job))
     if not schema.columns:
         raise InputError(
             "a stream needs --columns; `pointsketch init` writes a job from a sample file"
@@ -144,12 +154,11 @@ def _fresh_branch(problem: Problem, setup: Setup) -> Branch:
 
 
 def _branch(problem: Problem, fn: SketchFn) -> Branch:
-    likes = [fn.create_accumulator()]
-    for _ in range(problem.extra_passes):
-        likes.append(problem.next_pass(likes[-1]))
-    if problem.extra_passes:  # the answer comes from the last pass's sketch
-        fn = QueryFn(likes[-1], problem.last_query)
-    return Branch(problem.name, tuple(likes), (problem,), (fn,))
+    likes: tuple[Sketch[Any], ...] = (fn.create_accumulator(),)
+    if passes := problem.passes:  # the answer comes from the last pass's sketch
+        likes = passes.likes(likes[0])
+        fn = QueryFn(likes[-1], passes.query)
+    return Branch(problem.name, likes, (problem,), (fn,))
 
 
 def _shared(branches: Sequence[Branch]) -> list[Branch]:
@@ -157,8 +166,8 @@ def _shared(branches: Sequence[Branch]) -> list[Branch]:
     joined: dict[Any, Branch] = {}
     for branch in branches:
         specs = tuple(like.to_bytes() for like in branch.likes)
-        own_passes = branch.lead if branch.lead.extra_passes else None
-        identity = specs, tuple(branch.lead.own_labels), own_passes
+        own_passes = branch.lead if branch.lead.passes else None
+        identity = specs, branch.lead.intake.group, own_passes
         if first := joined.get(identity):
             problems = first.problems + branch.problems
             joined[identity] = replace(first, problems=problems, fns=first.fns + branch.fns)

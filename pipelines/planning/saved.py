@@ -10,11 +10,11 @@ from pointsketch.pipelines.planning import snapshots
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.snapshots import Snapshot, Start
 from pointsketch.pipelines.problems import Problem
-from pointsketch.pipelines.rows.names import fold
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Grid, InputError, Sketch
+from pointsketch.transforms.rows.names import fold
+from pointsketch.transforms.rows.schema import Schema
 
 
 @dataclass(frozen=True, eq=False)

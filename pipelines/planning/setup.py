@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from pointsketch.pipelines.planning import guides
-from pointsketch.pipelines.planning.extremes import Bulk, live_witnesses
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.planning.survey import Look, Survey
 from pointsketch.pipelines.problems import Problem, Setup
-from pointsketch.pipelines.rows.names import listing
-from pointsketch.pipelines.rows.schema import Schema
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError
 from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_GROUPS
+from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
+from pointsketch.transforms.profiling.profile import Profile, ProfileRequest
+from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows.schema import Schema
 
-FirstPass = Callable[[Look], Survey]
+FirstPass = Callable[[ProfileRequest], Profile]
 
 _NO_GRID = Grid(0, 1)
 """Stands in where no problem uses a grid."""
@@ -31,24 +31,29 @@ def make_setups(
 ) -> list[Setup]:
     """What each of `problems` needs to make its sketch. A stream has no `first_pass`."""
     on_grid = any(problem.on_grid for problem in problems)
-    sized = any(problem.needs_magnitudes for problem in problems)
+    sized = any(problem.positioned and problem.intake.target for problem in problems)
     if problems and not on_grid:
         _refuse_grid_settings(job, problems[0], sized)
     _check_lengths(job, schema)
 
     numbers = (*schema.coordinates, *schema.own_numbers)
-    labels = {name: known for problem in problems for name, known in problem.own_labels.items()}
+    labels = {
+        name: known for problem in problems for name, known in problem.intake.own_labels.items()
+    }
     unstated = on_grid and saved_grid is None and not job.bounds
     lacks_grid = unstated and job.metric == EUCLIDEAN
     lacks_magnitudes = sized and len(job.bounds or ()) not in (1, len(numbers))
     dimension = len(schema.coordinates)
     guidable = guides.candidates(job, problems, dimension) if unstated else []
-    look, survey = Look(schema, guides.pilot_rows(guidable, dimension)), Survey([], {})
+    request, profile = (
+        ProfileRequest(schema, guides.pilot_rows(guidable, dimension)),
+        Profile([], {}),
+    )
     if lacks_grid or lacks_magnitudes or guidable:
-        survey = _survey(first_pass, look, "--bounds, or --like,")
+        profile = _profile(first_pass, request, "--bounds, or --like,")
     elif None in labels.values():
-        survey = _survey(first_pass, look, "--groups")
-    witnesses = np.array(survey.witnesses or np.zeros((1, len(numbers))))
+        profile = _profile(first_pass, request, "--groups")
+    witnesses = np.array(profile.witnesses or np.zeros((1, len(numbers))))
 
     magnitudes: dict[str, float] = {}
     if sized:
@@ -58,7 +63,7 @@ def make_setups(
     grid, trimmed = _NO_GRID, False
     if lacks_grid:
         assert first_pass is not None
-        grid, trimmed = _chosen_grid(job, schema, survey, first_pass)
+        grid, trimmed = _chosen_grid(job, schema, profile, first_pass)
     elif on_grid:
         grid = _stated_grid(job, schema.coordinates, saved_grid)
     shared = Setup(
@@ -67,24 +72,25 @@ def make_setups(
         seed=job.seed or 0,
         grid=grid,
         magnitudes=magnitudes,
-        labels=_labels(labels, survey),
+        labels=_labels(labels, profile),
         surveyed=unstated and first_pass is not None,
         trimmed=trimmed,
     )
-    guided = [problem for problem in problems if problem.guided_centers] if job.guide else []
+    guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
     sample = guides.read_sample(job, schema, guided) if guided else None
-    if guidable and survey.pilot is not None:
-        guided = [p for p in guidable if guides.helps(p, grid, survey.pilot, job.memory)]
-        sample = survey.pilot.points if guided else None
+    if guidable and profile.pilot is not None:
+        guided = [p for p in guidable if guides.helps(p, grid, profile.pilot, job.memory)]
+        sample = profile.pilot.points if guided else None
     return [
-        replace(shared, guide=sample) if problem in guided else _unguided(shared, problem, survey)
+        replace(shared, guide=sample) if problem in guided else _unguided(shared, problem, profile)
         for problem in problems
     ]
 
 
-def _unguided(setup: Setup, problem: Problem, survey: Survey) -> Setup:
+def _unguided(setup: Setup, problem: Problem, profile: Profile) -> Setup:
     if setup.surveyed and setup.memory is None:
-        sized = problem.memory_among_many if survey.has_many_keys else problem.sized_memory
+        sizing = problem.sizing
+        sized = sizing.memory_among_many if profile.has_many_keys else sizing.memory
         return replace(setup, memory=sized(setup.grid))
     return setup
 
@@ -106,12 +112,12 @@ def _check_lengths(job: Job, schema: Schema) -> None:
         raise InputError(f"--scale {advice}")
 
 
-def _survey(first_pass: FirstPass | None, look: Look, lacking: str) -> Survey:
+def _profile(first_pass: FirstPass | None, request: ProfileRequest, lacking: str) -> Profile:
     if first_pass is None:
         raise InputError(
             f"a stream needs {lacking} since it cannot be read twice; see `pointsketch init`"
         )
-    return first_pass(look)
+    return first_pass(request)
 
 
 def _stated_grid(job: Job, names: tuple[str, ...], saved: Grid | None) -> Grid:
@@ -132,15 +138,15 @@ def _stated_grid(job: Job, names: tuple[str, ...], saved: Grid | None) -> Grid:
 
 
 def _chosen_grid(
-    job: Job, schema: Schema, survey: Survey, first_pass: FirstPass
+    job: Job, schema: Schema, profile: Profile, first_pass: FirstPass
 ) -> tuple[Grid, bool]:
     """A grid for the surveyed rows, and whether its bounds leave out some that are deleted."""
     names, scale = schema.coordinates, job.scale or 1.0
-    witnesses = np.array(survey.witnesses or np.zeros((1, len(names))))[:, : len(names)]
+    witnesses = np.array(profile.witnesses or np.zeros((1, len(names))))[:, : len(names)]
     grid, live = Grid.covering(witnesses, job.resolution, scale), None
-    bulk = None if survey.pilot is None else Bulk.of(survey.pilot, scale)
-    if bulk and bulk.is_dwarfed_by(grid) and survey.has_deletes and _deletes_cancel(job):
-        live = live_witnesses(first_pass(Look(schema, bulk=bulk)).shells)
+    bulk = None if profile.pilot is None else Bulk.of(profile.pilot, scale)
+    if bulk and bulk.is_dwarfed_by(grid) and profile.has_deletes and _deletes_cancel(job):
+        live = live_witnesses(first_pass(ProfileRequest(schema, bulk=bulk)).shells)
     if live is not None:
         witnesses, grid = live, Grid.covering(live, job.resolution, scale)
     grid = Grid(grid.lower, grid.upper, grid.resolution, scale, names)
@@ -158,13 +164,17 @@ def _deletes_cancel(job: Job) -> bool:
     It is live for a while if there are windows, and one of the two may yet be dropped as a repeat
     or refused by a sketch that takes inserts only.
     """
-    inserts_only = any(problem.positioned or problem.reads_halves for problem in job.problems)
+    inserts_only = any(
+        problem.positioned or problem.intake.refusal_of_deletes for problem in job.problems
+    )
     has_repeats = job.id_column or job.envelopes
     return not (job.windowed or has_repeats or inserts_only)
 
 
-def _labels(stated: Mapping[str, Sequence[str] | None], survey: Survey) -> dict[str, Sequence[str]]:
-    labels = {name: known or survey.labels.get(name) or [""] for name, known in stated.items()}
+def _labels(
+    stated: Mapping[str, Sequence[str] | None], profile: Profile
+) -> dict[str, Sequence[str]]:
+    labels = {name: known or profile.labels.get(name) or [""] for name, known in stated.items()}
     for name, values in labels.items():
         if len(values) > MAX_GROUPS:
             raise InputError(f"column {name!r} has more than {MAX_GROUPS} groups")

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 from urllib.parse import quote
 
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.windows import Slot
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError, Sketch
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.windows import Slot
 
 SUFFIX = ".sketch"
 

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pointsketch.pipelines.config.model import Model
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems import printing
-from pointsketch.pipelines.problems.labelling import Labeller, NearestCenter, Space
-from pointsketch.pipelines.rows.batch import POINTS, POSITION, Batch
-from pointsketch.sketches import Coreset, Grid, Result, Sketch, Updates
+from pointsketch.pipelines.problems.sizing import Sizing
+from pointsketch.sketches import Coreset, Grid, Result, Sketch
 from pointsketch.sketches.toolkit import Floats, Reals
+from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
+from pointsketch.transforms.passes import Passes
+from pointsketch.transforms.rows.intake import Intake
 
 if TYPE_CHECKING:  # Beam takes a second to import, and a saved sketch is queried without it
     from pointsketch.transforms import SketchFn
@@ -74,9 +76,6 @@ class Problem(Model):
     on_grid: ClassVar[bool] = True
     """Whether its sketch needs the job's grid."""
 
-    as_items: ClassVar[bool] = False
-    """Whether the columns are an item, which may be text, and not a point."""
-
     starter_options: ClassVar[Mapping[str, Any]] = {}
     """What `init` writes for its required options."""
 
@@ -99,28 +98,27 @@ class Problem(Model):
         centers = getattr(result, "centers", None)
         return printing.points("center", centers, columns, getattr(result, "sizes", None))
 
-    def sized_memory(self, grid: Grid) -> int | None:
-        """The memory that its options call for on this grid, if that is above the default."""
-        return None
-
-    def memory_among_many(self, grid: Grid) -> int | None:
-        """The same for each of many keys. It may be below the default, to save time."""
-        return self.sized_memory(grid)
-
-    # Guides
+    # Its parts
 
     @property
-    def guided_centers(self) -> int | None:
-        """The centers that a guide would have to serve, or None if its sketch takes no guide."""
+    def intake(self) -> Intake:
+        """What its sketch takes from the rows."""
+        return Intake(positioned=self.positioned)
+
+    @property
+    def sizing(self) -> Sizing:
+        """How its sketch is sized and guided, where the job leaves that open."""
+        return Sizing()
+
+    @property
+    def passes(self) -> Passes | None:
+        """The passes after the first, if it reads the rows again."""
         return None
 
-    def may_gain_from_guide(self, columns: int) -> bool:
-        """Whether a first pass should keep a pilot, from which a guide could be fitted."""
-        return False
-
-    def gains_on(self, grid: Grid) -> bool:
-        """Whether it does gain, now that the grid is known."""
-        return True
+    @property
+    def positioned(self) -> bool:
+        """Whether each update carries its position in the stream."""
+        return bool(getattr(self, "improving", False))
 
     # Checks
 
@@ -137,6 +135,8 @@ class Problem(Model):
         if self.positioned and not settings.position_column:
             raise ValueError("messages have no row numbers, so --improving needs --position-column")
 
+    # Saved sketches
+
     def check_saved(self) -> None:
         """Raise `InputError` if its options need rows, which a saved sketch lacks."""
 
@@ -151,69 +151,15 @@ class Problem(Model):
     def takes_rows_into(self, sketch: Sketch[Any]) -> bool:
         """Whether a job's rows can go into a sketch with this one's spec."""
         carried = []
-        if self.own_labels:
+        if self.intake.group:
             carried.append("groups")
         if self.positioned:
             carried.append("positions")
-        return self.accepts(sketch) and list(sketch.extras) == carried and not self.extra_passes
-
-    # Rows
-
-    @property
-    def positioned(self) -> bool:
-        """Whether each update carries its position in the stream."""
-        return bool(getattr(self, "improving", False))
-
-    @property
-    def own_numbers(self) -> tuple[str, ...]:
-        """Numeric columns with a role in this problem."""
-        return ()
-
-    @property
-    def own_labels(self) -> Mapping[str, Sequence[str] | None]:
-        """Label columns with a role in this problem, and their values if these are known."""
-        return {}
-
-    @property
-    def needs_magnitudes(self) -> bool:
-        return False
-
-    def updates(self, batch: Batch) -> Updates:
-        return Updates(batch.arrays[POINTS], batch.weights, positions=self._positions(batch))
-
-    def screen(self, batch: Batch) -> Mapping[int, str]:
-        """The reason, by row, for each that the problem refuses although its sketch would not."""
-        return {}
+        return self.accepts(sketch) and list(sketch.extras) == carried and not self.passes
 
     def coordinates_of(self, sketch: Sketch[Any]) -> tuple[str, ...] | None:
         """The names of the coordinates, among a saved sketch's columns."""
         return sketch.columns
-
-    # Passes
-
-    @property
-    def extra_passes(self) -> int:
-        """How often the rows are read again, each time into a sketch from `next_pass`."""
-        return 0
-
-    @property
-    def reads_halves(self) -> bool:
-        """Whether its two passes each read one half of every file."""
-        return False
-
-    @property
-    def last_query(self) -> str:
-        """After extra passes: the method of the last one's sketch that gives the result."""
-        return self.query
-
-    @property
-    def saves_first_pass(self) -> bool:
-        """Whether --save-sketch means the first pass's sketch, and not the last one's."""
-        return False
-
-    def next_pass(self, previous: Any) -> Sketch[Any]:
-        """The sketch for the next pass over a window's rows, planned from the last one's."""
-        raise NotImplementedError
 
     # Results
 
@@ -248,6 +194,3 @@ class Problem(Model):
         if self.cost_power is None or result.centers is None:
             return None
         return NearestCenter(result.centers, space, self.cost_power)
-
-    def _positions(self, batch: Batch) -> Any:
-        return batch.arrays[POSITION] if self.positioned else None

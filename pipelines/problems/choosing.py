@@ -7,7 +7,8 @@ from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
 from pointsketch.pipelines.problems.clustering import KMeans
-from pointsketch.sketches import Choice, Grid
+from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
+from pointsketch.sketches import Choice
 from pointsketch.sketches.toolkit import MAX_K
 
 if TYPE_CHECKING:
@@ -42,8 +43,9 @@ class ChooseK(Problem):
     def arguments(self) -> dict[str, Any]:
         return self.model_dump()
 
-    def sized_memory(self, grid: Grid) -> int | None:
-        return KMeans(k=self.max_k).sized_memory(grid)
+    @property
+    def sizing(self) -> Sizing:
+        return ClusteringSizing(self.max_k, takes_guide=False)
 
     def details(self, result: Choice, columns: Sequence[str]) -> Iterator[str]:
         if result.ks is None or result.costs is None:

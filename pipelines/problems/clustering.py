@@ -5,21 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pointsketch.pipelines.config.model import Location, option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
-from pointsketch.sketches import Clustering, Coreset, Grid, InputError, LloydSketch, Sketch
-from pointsketch.sketches.toolkit import MAX_K, least_memory, memory_to_sample
+from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
+from pointsketch.sketches import Clustering, Coreset, InputError, Sketch
+from pointsketch.sketches.toolkit import MAX_K
+from pointsketch.transforms.passes import Passes
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
-
-_POINTS_PER_CENTER = 50
-"""The excess cost is about k / (sample size), so a sample of this many keeps it near 2%."""
-
-_AMPLE_PER_CENTER = 300
-"""More would save under 0.3% of the cost, and each key pays for its sample in time."""
-
-_SOMETIMES_GUIDED, _ALWAYS_GUIDED = 32, 64
-"""With fewer columns than the first, a larger sample beats a guide's cells at any k. From the
-second on, a guided sketch is as accurate at any k, and far smaller."""
 
 
 class _ClusteringProblem(Problem):
@@ -46,25 +38,13 @@ class _ClusteringProblem(Problem):
     def arguments(self) -> dict[str, Any]:
         return {"k": self.k}
 
-    def sized_memory(self, grid: Grid) -> int | None:
-        return None if self.improving else memory_to_sample(grid, _POINTS_PER_CENTER * self.k)
-
-    def memory_among_many(self, grid: Grid) -> int | None:
-        if self.improving or self.coreset:
-            return self.sized_memory(grid)
-        return self.sized_memory(grid) or least_memory(grid, _AMPLE_PER_CENTER * self.k)
+    @property
+    def sizing(self) -> Sizing:
+        return Sizing() if self.improving else ClusteringSizing(self.k, bool(self.coreset))
 
     @property
-    def guided_centers(self) -> int | None:
-        return None if self.improving else self.k
-
-    def may_gain_from_guide(self, columns: int) -> bool:
-        # A coreset is drawn from the sample, which is larger with no guide.
-        return columns >= _SOMETIMES_GUIDED and not (self.improving or self.coreset)
-
-    def gains_on(self, grid: Grid) -> bool:
-        short_of_points = memory_to_sample(grid, 2 * _POINTS_PER_CENTER * self.k) is not None
-        return short_of_points or grid.dimension >= _ALWAYS_GUIDED
+    def passes(self) -> Passes | None:
+        return Passes.of_lloyd(self.name, self.k, self.refine) if self.refine else None
 
     def check(self, settings: Settings) -> None:
         super().check(settings)
@@ -90,25 +70,6 @@ class _ClusteringProblem(Problem):
 
     def takes_rows_into(self, sketch: Sketch[Any]) -> bool:
         return Problem.takes_rows_into(self.model_copy(update={"refine": 0}), sketch)
-
-    @property
-    def extra_passes(self) -> int:
-        """The last pass moves no center. It finds the exact cost of those that are returned."""
-        return self.refine + 1 if self.refine else 0
-
-    @property
-    def last_query(self) -> str:
-        return "clustering"
-
-    @property
-    def saves_first_pass(self) -> bool:
-        return bool(self.refine)
-
-    def next_pass(self, previous: Any) -> LloydSketch:
-        if isinstance(previous, LloydSketch):
-            return previous.step()
-        objective: Any = self.name
-        return LloydSketch(previous.grid, getattr(previous, objective)(self.k), objective)
 
     @property
     def options(self) -> dict[str, Any]:

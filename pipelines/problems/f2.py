@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
-from pointsketch.pipelines.rows.batch import ITEMS, Batch
-from pointsketch.sketches import Updates
+from pointsketch.transforms.rows.intake import Intake
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -18,7 +17,6 @@ class F2(Problem):
     name = "f2"
     meaning = "sum of squared frequencies"
     on_grid = False
-    as_items = True
 
     improving: bool = option(False, "", IMPROVING)
 
@@ -32,5 +30,6 @@ class F2(Problem):
         if self.improving and settings.memory:
             raise ValueError("an improving F2 sketch grows with its stream, and takes no --memory")
 
-    def updates(self, batch: Batch) -> Updates:
-        return Updates(batch.arrays[ITEMS], batch.weights, positions=self._positions(batch))
+    @property
+    def intake(self) -> Intake:
+        return Intake(as_items=True, positioned=self.positioned)

@@ -1,27 +1,22 @@
 """facility."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
-
-import numpy as np
 
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
-from pointsketch.pipelines.problems.labelling import (
-    Evidence,
-    Labeller,
-    Labels,
-    NearestCenter,
-    Space,
-    label_sizes,
-)
-from pointsketch.pipelines.rows.batch import POINTS, Batch
 from pointsketch.sketches import BallCountSketch, CoresetSketch, Facilities
-from pointsketch.sketches.toolkit import RANDOM_ORDER_TAKES_NO_DELETES, row_hashes
+from pointsketch.sketches.toolkit import RANDOM_ORDER_TAKES_NO_DELETES
+from pointsketch.transforms.labels.base import (
+    Labeller,
+    Space,
+)
+from pointsketch.transforms.labels.facility import NearestFacility
+from pointsketch.transforms.passes import Passes
+from pointsketch.transforms.rows.intake import Intake
 
 if TYPE_CHECKING:
     from pointsketch.transforms import SketchFn
@@ -44,7 +39,7 @@ class Facility(Problem):
         """For the methods with two passes, this is the first one's, which draws a sample."""
         from pointsketch.transforms import FacilityFn, SketchFn
 
-        if self.extra_passes:
+        if self.passes:
             return SketchFn(CoresetSketch(setup.grid, memory=setup.memory, seed=setup.seed))
         return FacilityFn(setup.grid, self.opening_cost, memory=setup.memory, seed=setup.seed)
 
@@ -56,20 +51,20 @@ class Facility(Problem):
         yield from super().details(result, columns)
 
     def check(self, settings: Settings) -> None:
-        if self.extra_passes and settings.start_from:
+        if self.passes and settings.start_from:
             raise ValueError(
                 f"--method {self.method} must read every row, so it cannot --start-from a sketch"
             )
-        if self.reads_halves and (settings.envelopes or settings.primary_key):
+        if self._in_random_order and (settings.envelopes or settings.primary_key):
             raise ValueError(RANDOM_ORDER_TAKES_NO_DELETES)
-        if self.reads_halves and (clash := settings.given("session_gap", "id_column")):
+        if self._in_random_order and (clash := settings.given("session_gap", "id_column")):
             raise ValueError(
                 "--method random-order reads the halves of a file apart, so it cannot go with "
                 f"{clash[0]}"
             )
 
     def check_stream(self, settings: Settings) -> None:
-        if self.extra_passes:
+        if self.passes:
             raise ValueError(
                 f"--method {self.method} starts its second part when the first has ended, which on "
                 "an unbounded source never happens; use one-pass"
@@ -86,22 +81,20 @@ class Facility(Problem):
     def takes_rows_into(self, sketch: Any) -> bool:
         return super().takes_rows_into(sketch) and not isinstance(sketch, BallCountSketch)
 
-    def screen(self, batch: Batch) -> Mapping[int, str]:
-        if not self.reads_halves:
-            return {}
-        deletes = np.flatnonzero(batch.weights < 0).tolist()
-        return dict.fromkeys(deletes, RANDOM_ORDER_TAKES_NO_DELETES)
+    @property
+    def intake(self) -> Intake:
+        refusal = RANDOM_ORDER_TAKES_NO_DELETES if self._in_random_order else None
+        return Intake(refusal_of_deletes=refusal)
 
     @property
-    def extra_passes(self) -> int:
-        return 0 if self.method == "one-pass" else 1
+    def passes(self) -> Passes | None:
+        if self.method == "one-pass":
+            return None
+        return Passes.of_facility(self.opening_cost, self._in_random_order)
 
     @property
-    def reads_halves(self) -> bool:
+    def _in_random_order(self) -> bool:
         return self.method == "random-order"
-
-    def next_pass(self, previous: Any) -> BallCountSketch:
-        return BallCountSketch(previous, self.opening_cost, random_order=self.reads_halves)
 
     @property
     def exact_meaning(self) -> str:
@@ -111,36 +104,4 @@ class Facility(Problem):
         if result.centers is None:
             return None
         reach = math.inf if result.reach is None else result.reach
-        return _NearestFacility(result.centers, space, 1, self.opening_cost, reach)
-
-
-@dataclass(frozen=True, eq=False)
-class _NearestFacility(NearestCenter):
-    """A row that is out of reach opens its own facility, which its copies share.
-
-    The evidence is a batch's connection cost beside 0, and each such row's fingerprint beside 1.
-    """
-
-    opening_cost: float
-    reach: float
-
-    def label(self, batch: Batch) -> Labels:
-        nearest = super().label(batch)
-        assert nearest.distances is not None
-        served = nearest.distances <= self.reach
-        distances = np.where(served, nearest.distances, 0.0)
-        alone = row_hashes(np.ascontiguousarray(batch.arrays[POINTS][~served])) >> 10
-        connection = np.array([0.0, batch.weights @ distances])
-        evidence = Evidence(
-            sizes=label_sizes(nearest.labels[served], batch.weights[served], len(self.centers)),
-            values=np.vstack([connection, np.column_stack([np.ones(len(alone)), alone])]),
-            weights=np.append(1, batch.weights[~served]),
-        )
-        return Labels(np.where(served, nearest.labels, -1), distances, evidence)
-
-    def audit(self, evidence: Evidence) -> dict[str, Any]:
-        alone = evidence.values[:, 0] == 1
-        cost = float(evidence.weights[~alone] @ evidence.values[~alone, 1])
-        cost += self.opening_cost * (len(self.centers) + int(alone.sum()))
-        count = int(evidence.sizes.sum() + evidence.weights[alone].sum())
-        return {"estimate": cost, "cost": cost, "count": count}
+        return NearestFacility(result.centers, space, 1, self.opening_cost, reach)

@@ -1,8 +1,6 @@
 """kcenter and diameter."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import field_validator
@@ -10,38 +8,25 @@ from pydantic import field_validator
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.config.units import Names
-from pointsketch.pipelines.problems import labelling, printing
+from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
-from pointsketch.pipelines.problems.labelling import Evidence, Labeller, Labels, Space
-from pointsketch.pipelines.rows.batch import POINTS, Batch
-from pointsketch.sketches import AssignmentRule, Covering, Extreme, Grid, InputError, Updates
+from pointsketch.pipelines.problems.sizing import USUAL_ALPHA, CoverSizing, Sizing
+from pointsketch.sketches import Covering, Extreme, InputError
 from pointsketch.sketches.toolkit import (
     MAX_K,
-    MAX_MEMORY,
     Floats,
-    memory_for,
-    memory_to_sample,
-    trim,
 )
+from pointsketch.transforms.labels.base import Labeller, Space
+from pointsketch.transforms.labels.kcenter import Covers
+from pointsketch.transforms.rows.intake import Intake
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
 
-_POINTS_PER_CENTER = 10
-"""For each center and outlier. With a sample this large, a point that is alone is seldom missed."""
-
-_USUAL_ALPHA = 4.0
-
-_GUIDED = 6
-"""With fewer columns the cover needs no projection, and its `upper` is the tighter."""
-
-_MOST_GUIDED_OUTLIERS = 100
-"""A guided sampler gives up about this many points from each band of distance."""
-
 
 class _CoverProblem(Problem):
     alpha: float = option(
-        _USUAL_ALPHA,
+        USUAL_ALPHA,
         "A",
         "the approximation factor: a larger one gives a smaller sketch; default: 4",
         ge=1,
@@ -61,26 +46,9 @@ class _CoverProblem(Problem):
             )
         return improving
 
-    def sized_memory(self, grid: Grid) -> int | None:
-        """The size goes as 1/α², as it does with a guide."""
-        needed = memory_to_sample(grid, _POINTS_PER_CENTER * self._witnesses, parts=2)
-        if self.alpha == _USUAL_ALPHA:
-            return needed
-        share = min(max((_USUAL_ALPHA / self.alpha) ** 2, 1 / 16), 16)
-        usual = needed or memory_for(grid.dimension, None, parts=2)
-        return min(math.ceil(share * usual / 10**6) * 10**6, MAX_MEMORY)
-
-    def may_gain_from_guide(self, columns: int) -> bool:
-        return columns >= _GUIDED and self.doubling_dimension is None
-
     def check(self, settings: Settings) -> None:
         if settings.guide and self.doubling_dimension is not None:
             raise ValueError("--guide cannot go with --doubling-dimension")
-
-    @property
-    def _witnesses(self) -> int:
-        """How many points decide the answer."""
-        return 2
 
     def _sketch_arguments(self, setup: Setup) -> dict[str, Any]:
         return {
@@ -129,18 +97,9 @@ class KCenter(_CoverProblem):
         return self.model_dump(include={"k", "outliers", "capacity", "slack"})
 
     @property
-    def guided_centers(self) -> int:
-        return self.k
-
-    def may_gain_from_guide(self, columns: int) -> bool:
-        # A rule's prices are fitted to the sample, which is larger with no guide.
-        unconstrained = self.capacity is None and self.slack is None
-        few_outliers = self.outliers <= _MOST_GUIDED_OUTLIERS
-        return unconstrained and few_outliers and super().may_gain_from_guide(columns)
-
-    @property
-    def _witnesses(self) -> int:
-        return self.k + self.outliers
+    def sizing(self) -> Sizing:
+        unguided = any(x is not None for x in (self.capacity, self.slack, self.doubling_dimension))
+        return CoverSizing(self.k, self.k + self.outliers, self.alpha, self.outliers, unguided)
 
     def details(self, result: Covering, columns: Sequence[str]) -> Iterator[str]:
         yield from super().details(result, columns)
@@ -157,17 +116,13 @@ class KCenter(_CoverProblem):
             raise ValueError("--groups needs --group-column")
 
     @property
-    def own_labels(self) -> Mapping[str, Sequence[str] | None]:
-        return {self.group_column: self.groups} if self.group_column else {}
-
-    def updates(self, batch: Batch) -> Updates:
-        groups = batch.arrays["label", self.group_column] if self.group_column else None
-        return Updates(batch.arrays[POINTS], batch.weights, groups)
+    def intake(self) -> Intake:
+        return Intake(group=self.group_column, groups=self.groups)
 
     def labeller(self, result: Covering, space: Space) -> Labeller | None:
         if result.centers is None:
             return None
-        return _Covers(self, result.centers, space, result.rule)
+        return Covers(result.centers, space, result.rule, self.intake, self.outliers)
 
 
 class Diameter(_CoverProblem):
@@ -183,37 +138,11 @@ class Diameter(_CoverProblem):
         return DiameterFn(setup.grid, **self._sketch_arguments(setup))
 
     @property
-    def guided_centers(self) -> int:
-        return 1
+    def sizing(self) -> Sizing:
+        return CoverSizing(1, 2, self.alpha, needs_sample=self.doubling_dimension is not None)
 
     def details(self, result: Extreme, columns: Sequence[str]) -> Iterator[str]:
         return printing.points("end", result.points, columns)
 
     def marks(self, result: Extreme) -> Floats | None:
         return result.points
-
-
-@dataclass(frozen=True, eq=False)
-class _Covers(Labeller):
-    """The evidence is each row's distance from its center."""
-
-    problem: KCenter
-    centers: Floats
-    space: Space
-    rule: AssignmentRule | None
-
-    def label(self, batch: Batch) -> Labels:
-        if self.rule is None:
-            owners = self.space.nearest(batch, self.centers)
-        else:
-            rows = self.problem.updates(batch)
-            owners = self.rule.assign(rows.points, rows.weights, rows.groups)
-        distances = self.space.distances(batch, self.centers, owners)
-        sizes = labelling.label_sizes(owners, batch.weights, len(self.centers))
-        return Labels(owners, distances, Evidence(sizes, distances[:, None], batch.weights))
-
-    def audit(self, evidence: Evidence) -> dict[str, Any]:
-        if not len(evidence.values):
-            return {"estimate": 0.0}
-        radius, _ = trim(evidence.values[:, 0], evidence.weights, self.problem.outliers)
-        return {"estimate": radius}

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from pointsketch.pipelines.rows.names import numbered
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches.toolkit import Floats
+from pointsketch.transforms.rows.names import numbered
 
 _MOST_ROWS = 20
 _MOST_COLUMNS = 8

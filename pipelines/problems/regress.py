@@ -3,15 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
-from pointsketch.pipelines.rows.batch import POINTS, Batch
-from pointsketch.pipelines.rows.names import numbered
-from pointsketch.sketches import InputError, Regression, Sketch, Updates
+from pointsketch.sketches import InputError, Regression, Sketch
 from pointsketch.sketches.toolkit import MAX_COORDINATE
+from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows.names import numbered
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -40,7 +38,7 @@ class Regress(Problem):
     def combine_fn(self, setup: Setup) -> "QueryFn":
         from pointsketch.transforms import ImprovingRegressFn, RegressFn
 
-        names = (*setup.columns, *self.own_numbers)
+        names = (*setup.columns, *self.intake.own_numbers)
         if not self.improving:
             return RegressFn(names, **self.arguments)
         magnitudes = [min(_HEADROOM * setup.magnitudes[name], MAX_COORDINATE) for name in names]
@@ -67,18 +65,10 @@ class Regress(Problem):
         return super().accepts(sketch)
 
     @property
-    def own_numbers(self) -> tuple[str, ...]:
+    def intake(self) -> Intake:
         if self.target is None:
             raise InputError("--target is required")
-        return (self.target,)
-
-    @property
-    def needs_magnitudes(self) -> bool:
-        return self.improving
-
-    def updates(self, batch: Batch) -> Updates:
-        rows = np.vstack([batch.arrays[POINTS].T, batch.arrays["number", self.target]]).T
-        return Updates(rows, batch.weights, positions=self._positions(batch))
+        return Intake(target=self.target, positioned=self.positioned)
 
     def coordinates_of(self, sketch: Sketch[Any]) -> tuple[str, ...] | None:
         return sketch.columns and sketch.columns[:-1]

@@ -9,11 +9,11 @@ import numpy as np
 
 from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.problems import PROBLEMS, Problem
-from pointsketch.pipelines.problems.labelling import Space
 from pointsketch.pipelines.results.preview import Preview
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.windows import Slot
 from pointsketch.sketches import Coreset, Result
+from pointsketch.transforms.labels.base import Space
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.windows import Slot
 
 _SHARED_FIELDS = (
     "count", "estimate", "lower", "upper", "exact", "centers", "sizes", "coefficients",

@@ -10,11 +10,11 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.preview import preview_of
 from pointsketch.pipelines.results.tracking import spreads_of
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.windows import Slot
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import MORE_DELETES
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.windows import Slot
 
 if TYPE_CHECKING:  # a plan needs Beam, and a saved sketch is queried without it
     from pointsketch.pipelines.planning.plan import Branch, Plan

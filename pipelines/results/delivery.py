@@ -7,8 +7,8 @@ from pointsketch.pipelines.formats.writers import Record, to_json
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.results import table
 from pointsketch.pipelines.results.answer import Answer, place_of
-from pointsketch.pipelines.rows.names import numbered
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.transforms.rows.names import numbered
 
 _MOST_WARNINGS = 5
 _WARNINGS = (

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from pointsketch.pipelines.rows.names import numbered
 from pointsketch.sketches.toolkit import Floats, preview_points
+from pointsketch.transforms.rows.names import numbered
 
 _POINTS = 200
 

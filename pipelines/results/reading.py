@@ -28,10 +28,10 @@ from pointsketch.pipelines.formats.text import decode_document
 from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.results.answer import Answer, RowCounts, problem_of
 from pointsketch.pipelines.results.preview import Preview
-from pointsketch.pipelines.rows import times
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError, Result
 from pointsketch.sketches.toolkit import Floats, Ints
+from pointsketch.transforms.rows import times
 
 R = TypeVar("R", bound=Result)
 

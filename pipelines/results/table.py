@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from pointsketch.pipelines.problems.printing import aligned, number
 from pointsketch.pipelines.results.answer import Answer, meaning_of, problem_of, slot_of
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.names import listing
-from pointsketch.pipelines.rows.zones import Zone
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches import Result
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows.zones import Zone
 
 _DETAILED_RESULTS = 12
 

@@ -14,10 +14,10 @@ from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.base import Split
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.formats.json_lines import JsonLines
-from pointsketch.pipelines.rows import numbers
-from pointsketch.pipelines.rows.chunk import Chunk
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import numbers
+from pointsketch.transforms.rows.chunk import Chunk
 
 ID_ATTRIBUTE = "id"
 

@@ -28,7 +28,7 @@ def from_bare_bytes(like: S, data: bytes) -> S:
     contents = container.decode(data)
     sketch = like.empty()
     if contents.spec.startswith("{"):
-        sketch += Sketch.from_bytes(data)
+        sketch += type(like).from_bytes(data)
         return sketch
     if (contents.kind, contents.spec) != (like.kind, like._spec.digest):
         raise InputError(f"these are the bytes of a {contents.kind} sketch of another spec")

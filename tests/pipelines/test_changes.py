@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from pointsketch.pipelines.results.delivery import row_notes
-from pointsketch.pipelines.rows import digests
-from pointsketch.pipelines.rows.batch import ID, POINTS, TIME
 from pointsketch.pipelines.streaming.core.decoding import Decoder
+from pointsketch.transforms.rows import digests
+from pointsketch.transforms.rows.batch import ID, POINTS, TIME
 from tests.scripts import messages_of, plan_of, sent
 from tests.support import read_lines, write_lines, write_parquet
 

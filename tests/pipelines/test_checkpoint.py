@@ -10,12 +10,12 @@ import pytest
 
 from pointsketch.pipelines.connectors.base import Reader
 from pointsketch.pipelines.connectors.messages import Delivery
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.streaming.core import clusters, keeper
+from pointsketch.pipelines.streaming.core import aggregator, clusters
 from pointsketch.pipelines.streaming.local import driver, outbox
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import times
 from tests.scripts import FEED, RETENTION, deliver, messages_of, plan_of, row, sent
 from tests.support import folder_bytes, read_lines
 
@@ -198,7 +198,7 @@ def test_state_does_not_grow_with_keys_that_come_and_go(cumulative, monkeypatch)
 
 
 def test_folding_pieces_changes_no_sketch(monkeypatch):
-    monkeypatch.setattr(keeper, "_FOLD_PIECES", 3)
+    monkeypatch.setattr(aggregator, "_FOLD_PIECES", 3)
     with open_for_job(None) as checkpoint:
         plan = plan_of(save_sketch="saved")
         engine = Engine(plan, checkpoint, None)

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pytest
 from scipy.spatial.distance import cdist
 
-from pointsketch.pipelines.rows import times
-from pointsketch.pipelines.rows.zones import Zone
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.zones import Zone
 from tests.support import write_lines, write_parquet
 
 HOUR = 3600 * 10**6

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from pointsketch.pipelines.formats.detection import naming, open_source
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.plan import plan_stream
-from pointsketch.pipelines.rows.decoder import decode
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.decoder import decode
 from tests.scripts import messages_of, sent
 
 ROLES = {

@@ -23,7 +23,7 @@ from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.detection import open_source
 from pointsketch.pipelines.planning import job as jobs
-from pointsketch.pipelines.planning import probe
+from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.storage import spool
 from pointsketch.sketches import Grid, InputError
 from tests.support import write_lines, write_parquet
@@ -38,7 +38,7 @@ def looked_at(*patterns, **settings):
     """The coordinates and the first file's points, without a pipeline."""
     job = jobs.build({"inputs": patterns, **settings}, [{"name": "kmeans", "k": 1}])
     inputs = InputFiles.matching(job.inputs, job)
-    schema, points = probe.probe(job, inputs, probe.declared_schema(job))
+    schema, points = preflight.probe(job, inputs, preflight.declared_schema(job))
     return list(schema.coordinates), points.tolist()
 
 
@@ -300,6 +300,6 @@ def test_a_version_needs_a_delta_table(command):
 
 def test_the_warning_about_scale_stays_short():
     points = np.random.default_rng(0).normal(size=(50, 256)) * [1e4, *[1] * 255]
-    warning = next(probe.grid_warnings(Grid.covering(points), points))
+    warning = next(preflight.grid_warnings(Grid.covering(points), points))
     assert len(warning) < 250
     assert warning.index("--columns") < warning.index("--scale")

@@ -12,12 +12,12 @@ import pytest
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.connectors.services.kafka.client import Cluster
 from pointsketch.pipelines.connectors.services.pubsub.reader import Watermark
-from pointsketch.pipelines.rows import decoder
-from pointsketch.pipelines.streaming.core import decoding, pieces
+from pointsketch.pipelines.streaming.core import addends, decoding
 from pointsketch.pipelines.streaming.core.ids import ID_TYPE
-from pointsketch.pipelines.streaming.core.parcels import Parcel
+from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.pipelines.streaming.graph import panes
 from pointsketch.pipelines.streaming.graph.repeats import DropRepeats, IdSet
+from pointsketch.transforms.rows import decoder
 from tests.scripts import Cell, messages_of, plan_of, row, sent
 
 KAFKA = "kafka://127.0.0.1:1/rows"
@@ -59,11 +59,11 @@ def test_a_parcel_is_sketched_only_if_that_is_smaller():
 
     def smallest(count):
         step = [sent(1, [row(1, x % 100) for x in range(count)])]
-        (parcel,) = Parcel.cut(plan, decoding.Decoder(plan).decode(messages_of(step)).batch)
-        small = parcel.smallest(plan)
-        sums = [pieces.empty(plan), pieces.empty(plan)]
-        for total, each in zip(sums, (parcel, small), strict=True):
-            pieces.add(plan, total, [each.piece])
+        (part,) = SliceRows.cut(plan, decoding.Decoder(plan).decode(messages_of(step)).batch)
+        small = part.smallest(plan)
+        sums = [addends.empty(plan), addends.empty(plan)]
+        for total, each in zip(sums, (part, small), strict=True):
+            addends.add(plan, total, [each.addend])
         assert sums[0] == sums[1]
         return small
 
@@ -73,12 +73,12 @@ def test_a_parcel_is_sketched_only_if_that_is_smaller():
 
 def test_a_large_piece_is_stored_as_small_values_in_any_order(monkeypatch):
     monkeypatch.setattr(panes, "VALUE_BYTES", 100)
-    bag, piece = Cell(), np.random.default_rng(0).bytes(1050)
-    panes.BagStore(bag).add("a", 5, piece)
+    bag, addend = Cell(), np.random.default_rng(0).bytes(1050)
+    panes.BagStore(bag).add("a", 5, addend)
     panes.BagStore(bag).add("b", 5, b"other")
     bag.values.reverse()
     assert max(map(len, bag.values)) < 150
-    assert list(panes.BagStore(bag).read("a", 5)) == [piece]
+    assert list(panes.BagStore(bag).read("a", 5)) == [addend]
 
 
 def test_an_id_set_is_a_set():

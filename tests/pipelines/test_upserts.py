@@ -10,13 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pointsketch.pipelines.batch import read, spill
-from pointsketch.pipelines.rows import digests
-from pointsketch.pipelines.rows.batch import ITEMS, KEY, POINTS, TIME
-from pointsketch.pipelines.streaming.core import live_rows
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import Sketch
+from pointsketch.transforms.rows import digests, live_rows
+from pointsketch.transforms.rows.batch import ITEMS, KEY, POINTS, TIME
 from tests.scripts import deliver, messages_of, plan_of, row, sent
 from tests.support import read_lines, table_history, write_lines, write_parquet
 

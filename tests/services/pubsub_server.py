@@ -6,7 +6,7 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from pointsketch.pipelines.config.settings import Connecting
+from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.connectors import addresses
 from tests.support import ROOT
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
-from pointsketch.pipelines.results.naming import Naming, label_of
+from pointsketch.pipelines.results.cluster_ids import ClusterIds, label_of
 from pointsketch.pipelines.results.tracking import Tracker
-from pointsketch.pipelines.streaming.core import pieces
-from pointsketch.pipelines.streaming.core.pieces import PieceStore
+from pointsketch.pipelines.streaming.core import addends
+from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
 
 _REMEMBERED_WINDOWS = 100
@@ -19,15 +19,15 @@ _REMEMBERED_WINDOWS = 100
 class KeyClusters:
     """One key's trackers, read from the store when it is made."""
 
-    def __init__(self, naming: Naming, shard: Shard, store: PieceStore, key: str) -> None:
-        self._plan = naming.plan
+    def __init__(self, cluster_ids: ClusterIds, shard: Shard, store: AddendStore, key: str) -> None:
+        self._plan = cluster_ids.plan
         self._shard = shard
         self._store = store
         self._key = key
         if key in shard.named_until:
             self._trackers = _read(store, key)
         else:
-            self._trackers = naming.first_trackers(key or None)
+            self._trackers = cluster_ids.first_trackers(key or None)
             for tracker in self._trackers.values():
                 tracker.next_id = max(tracker.next_id, shard.unused_id)
 
@@ -45,13 +45,13 @@ class KeyClusters:
             tracker.keep(open_ends)
             arrays |= {(label, *name): array for name, array in tracker.as_arrays().items()}
         self._store.remove(self._key, CLUSTERS)
-        self._store.add(self._key, CLUSTERS, pieces.of_arrays(arrays))
+        self._store.add(self._key, CLUSTERS, addends.of_arrays(arrays))
         windowing = self._plan.windowing
         memory = _REMEMBERED_WINDOWS * (windowing.period or windowing.gap)
         self._shard.named_until[self._key] = self._shard.clock + memory
 
 
-def forget_silent_keys(shard: Shard, store: PieceStore) -> None:
+def forget_silent_keys(shard: Shard, store: AddendStore) -> None:
     """The shard remembers their highest id, so a key that comes back never reuses one."""
     for key, until in list(shard.named_until.items()):
         if key not in shard.keys and until <= shard.watermark:
@@ -61,9 +61,9 @@ def forget_silent_keys(shard: Shard, store: PieceStore) -> None:
             del shard.named_until[key]
 
 
-def _read(store: PieceStore, key: str) -> dict[str, Tracker]:
-    (piece,) = store.read(key, CLUSTERS)
+def _read(store: AddendStore, key: str) -> dict[str, Tracker]:
+    (addend,) = store.read(key, CLUSTERS)
     by_label = defaultdict[str, dict[Any, Any]](dict)
-    for (label, *name), array in pieces.arrays_in(*pieces.opened(piece)).items():
+    for (label, *name), array in addends.arrays_in(*addends.opened(addend)).items():
         by_label[label][tuple(name)] = array
     return {label: Tracker.from_arrays(arrays) for label, arrays in by_label.items()}

@@ -20,14 +20,14 @@ from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.formats import avro, json_lines
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.rows import doubts, ops, times
-from pointsketch.pipelines.rows.batch import STAMP, TIME, Batch
-from pointsketch.pipelines.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.pipelines.rows.decoder import Decoded, decode
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core import message_keys
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import column_warnings, ops, times
+from pointsketch.transforms.rows.batch import STAMP, TIME, Batch
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.decoder import Decoded, decode
 
 MAX_MESSAGE_BYTES = 10_000_000
 MAX_MESSAGE_ROWS = 1_000_000
@@ -89,7 +89,7 @@ class Decoder:
         if others:
             self._together(messages.take(others), rows, as_lines=False)
         if tombstones:
-            self._bury(messages.take(tombstones), rows)
+            self._decode_tombstones(messages.take(tombstones), rows)
         return rows
 
     def _together(self, messages: Messages, rows: Rows, as_lines: bool) -> None:
@@ -177,8 +177,8 @@ class Decoder:
         if schema.primary_key:
             chunk = message_keys.with_primary_key(chunk, schema.primary_key, messages, owners)
         moments = None if schema.time else self._times(messages)
-        decoded = decode(chunk, schema, self.plan.job, self.plan.screen)
-        rows.notes.update(doubts.about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
+        decoded = decode(chunk, schema, self.plan.job.spelling, self.plan.screen)
+        rows.notes.update(column_warnings.about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
         senders = owners[decoded.batch.rows - 1]
         arrays = {**decoded.batch.arrays, STAMP: messages.stamps[senders]}
         if moments is not None:
@@ -188,7 +188,7 @@ class Decoder:
             batch = message_keys.with_arrival(batch, messages, senders)
         return replace(decoded, batch=batch)
 
-    def _bury(self, tombstones: Messages, rows: Rows) -> None:
+    def _decode_tombstones(self, tombstones: Messages, rows: Rows) -> None:
         """Each deletes the row that its key names. Among envelopes, a delete came before it."""
         job, columns = self.plan.job, self.plan.schema.primary_key
         keys = [message_keys.primary_key_in(key, columns) for key in tombstones.keys]
@@ -205,7 +205,9 @@ class Decoder:
         table = pa.table({name: [keys[i][j] for i in named] for j, name in enumerate(columns)})
         table = table.append_column(ops.DELETED_COLUMN, pa.repeat(True, len(named)))
         chunk = Chunk(tombstones.source, table, np.array(named) + 1)
-        decoded = decode(chunk, replace(self.plan.schema, op=ops.DELETED_COLUMN), job, None)
+        decoded = decode(
+            chunk, replace(self.plan.schema, op=ops.DELETED_COLUMN), job.spelling, None
+        )
         unknown = np.full(len(named), times.UNKNOWN)
         arrays = {**decoded.batch.arrays, STAMP: tombstones.stamps[named], TIME: unknown}
         deletes = replace(decoded.batch, arrays=arrays)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.pipelines.config.units import SECOND
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.rows.batch import ID, Batch
+from pointsketch.transforms.rows.batch import ID, Batch
+from pointsketch.transforms.rows.times import SECOND
 
 Ids = NDArray[np.void]
 

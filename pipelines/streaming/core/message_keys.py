@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.formats import connect
-from pointsketch.pipelines.formats.records import Written, text_of
-from pointsketch.pipelines.rows import numbers, times
-from pointsketch.pipelines.rows.batch import ORDER, TIME, Batch
-from pointsketch.pipelines.rows.chunk import Chunk
-from pointsketch.pipelines.rows.names import find
-from pointsketch.pipelines.rows.order import LANE, OFFSET, SENT
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import numbers, times
+from pointsketch.transforms.rows.batch import ORDER, TIME, Batch
+from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows.order import LANE, OFFSET, SENT
+from pointsketch.transforms.rows.records import Written, text_of
 
 _NAME = re.compile(r"(\d+:)?\D*(\d{0,19})")
 """Kafka's names are a partition and an offset, and Pub/Sub's are rising numbers."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from pointsketch.pipelines.connectors.messages import NEVER
-from pointsketch.pipelines.rows.windows import Interval
-from pointsketch.pipelines.streaming.core.ledger import Ledger, OpenWindow
+from pointsketch.pipelines.streaming.core.schedule import OpenWindow, PaneSchedule
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.windows import Interval
 
 SHARDS = 256
 VERSION = 1
@@ -22,7 +22,7 @@ TOTAL = NEVER
 """Stands for the start of the slice that holds a key's running total of its closed windows."""
 
 CLUSTERS = TOTAL - 1
-"""Likewise for the piece that holds a key's clusters and their ids."""
+"""Likewise for the addend that holds a key's clusters and their ids."""
 
 _MOST_CLOSED_SPANS = 8
 
@@ -33,7 +33,7 @@ def shard_of(key: str | None) -> int:
 
 @dataclass
 class Held:
-    """What is stored of a slice: the size of its last sum, and the pieces that came since."""
+    """What is stored of a slice: the size of its last sum, and the addends that came since."""
 
     folded_bytes: int = 0
     new_bytes: int = 0
@@ -42,7 +42,7 @@ class Held:
 
 @dataclass
 class KeyState:
-    ledger: Ledger = field(default_factory=Ledger)
+    schedule: PaneSchedule = field(default_factory=PaneSchedule)
     slices: dict[int, Held] = field(default_factory=dict)
     total_until: int = NEVER
     """Under --cumulative, rows before this time join the total of the closed windows."""
@@ -100,7 +100,7 @@ class Shard:
 
 def _plain_key(state: KeyState) -> dict[str, Any]:
     return {
-        "windows": [[*window, vars(open_)] for window, open_ in state.ledger.windows.items()],
+        "windows": [[*window, vars(open_)] for window, open_ in state.schedule.windows.items()],
         "slices": [[start, vars(held)] for start, held in state.slices.items()],
         "total_until": state.total_until,
     }
@@ -109,4 +109,4 @@ def _plain_key(state: KeyState) -> dict[str, Any]:
 def _parsed_key(fields: dict[str, Any]) -> KeyState:
     windows = {(start, end): OpenWindow(**open_) for start, end, open_ in fields["windows"]}
     slices = {start: Held(**held) for start, held in fields["slices"]}
-    return KeyState(Ledger(windows), slices, fields["total_until"])
+    return KeyState(PaneSchedule(windows), slices, fields["total_until"])

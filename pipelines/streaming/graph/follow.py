@@ -6,10 +6,8 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
-from pointsketch.pipelines.config.units import SECOND
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.rows.batch import ID
 from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.streaming.core import ids
 from pointsketch.pipelines.streaming.core.decoding import Decoder
@@ -18,6 +16,8 @@ from pointsketch.pipelines.streaming.graph.panes import REJECTS, Panes
 from pointsketch.pipelines.streaming.graph.repeats import DropRepeats
 from pointsketch.pipelines.streaming.graph.upserts import Upsert
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows.batch import ID
+from pointsketch.transforms.rows.times import SECOND
 
 _ID_SHARDS = 16
 _Keyed = tuple[int, Any]
@@ -52,8 +52,8 @@ def follow(messages: beam.PCollection, plan: Plan) -> tuple[beam.PCollection, be
         batches = (batches, once) | "Rows" >> beam.Flatten()
     if job.primary_key:
         batches = batches | "Upsert" >> Upsert(plan)
-    parcels = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
-    panes = parcels | "Panes" >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
+    parts = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
+    panes = parts | "Panes" >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
     return panes.answers, (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()
 
 

@@ -9,10 +9,10 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.rows.batch import Batch
 from pointsketch.pipelines.runtime import metrics
-from pointsketch.pipelines.streaming.core.parcels import Parcel
 from pointsketch.pipelines.streaming.core.shard import shard_of
+from pointsketch.pipelines.streaming.core.slices import SliceRows
+from pointsketch.transforms.rows.batch import Batch
 
 _BUNDLE_BYTES = 64_000_000
 
@@ -24,7 +24,7 @@ _LEAST_ROWS_IF_OVERDUE = 5000
 
 
 class Gather(beam.DoFn):
-    """Takes batches, and emits (shard, parcels)."""
+    """Takes batches, and emits (shard, slices' rows)."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()
@@ -44,20 +44,20 @@ class Gather(beam.DoFn):
         if not self._batches:
             return
         by_shard = defaultdict(list)
-        for parcel in Parcel.cut(self._plan, Batch.concatenate(self._batches)):
-            by_shard[shard_of(parcel.slot[0])].append(self._smallest(parcel))
+        for part in SliceRows.cut(self._plan, Batch.concatenate(self._batches)):
+            by_shard[shard_of(part.slot[0])].append(self._smallest(part))
         self.start_bundle()
-        for shard, parcels in by_shard.items():
-            first_stamp = Timestamp(micros=min(parcel.stamps[0] for parcel in parcels))
-            yield GlobalWindows.windowed_value((shard, parcels), first_stamp)
+        for shard, parts in by_shard.items():
+            first_stamp = Timestamp(micros=min(part.stamps[0] for part in parts))
+            yield GlobalWindows.windowed_value((shard, parts), first_stamp)
 
-    def _smallest(self, parcel: Parcel) -> Parcel:
+    def _smallest(self, part: SliceRows) -> SliceRows:
         job = self._plan.job
-        overdue = not job.cumulative and parcel.stamps[1] >= parcel.slot[2] + job.allowed_lateness
+        overdue = not job.cumulative and part.stamps[1] >= part.slot[2] + job.allowed_lateness
         least = _LEAST_ROWS_IF_OVERDUE if overdue else _LEAST_ROWS
-        if parcel.count < least or job.session_gap:  # a session's run may have to be split
-            return parcel
-        parcel = parcel.smallest(self._plan)
-        if parcel.rows is None:
-            metrics.count({"sketched": parcel.count})
-        return parcel
+        if part.count < least or job.session_gap:  # a session's run may have to be split
+            return part
+        part = part.smallest(self._plan)
+        if part.rows is None:
+            metrics.count({"sketched": part.count})
+        return part

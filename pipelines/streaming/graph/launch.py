@@ -15,7 +15,7 @@ from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.streaming.core.letters import letter
+from pointsketch.pipelines.streaming.core.dead_letters import letter
 from pointsketch.pipelines.streaming.graph.follow import DropRedeliveries, follow
 from pointsketch.pipelines.streaming.graph.source import Read
 from pointsketch.sketches import InputError

@@ -1,4 +1,4 @@
-"""The keeper of windows as a stateful DoFn. All its state is bytes of a fixed layout."""
+"""The aggregator of windows as a stateful DoFn. All its state is bytes of a fixed layout."""
 
 import hashlib
 import json
@@ -17,46 +17,46 @@ from apache_beam.utils.timestamp import Timestamp
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results import answering
-from pointsketch.pipelines.results.naming import Naming
+from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
 from pointsketch.pipelines.streaming.core.identity import identity_of
-from pointsketch.pipelines.streaming.core.keeper import Keeper
 from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.sketches import InputError
 
 REJECTS = "rejects"
 
 VALUE_BYTES = 8_000_000
-"""A piece is stored in parts of at most this size, a tenth of Dataflow's limit for a value."""
+"""An addend is stored in parts of at most this size, a tenth of Dataflow's limit for a value."""
 
 _PART = struct.Struct("<q16sII")
-"""Before a part's key and bytes: its slice's start, its piece's id, its index, the key's length."""
+"""Before a part's key and bytes: its slice's start, its addend's id, its index, the key's size."""
 
 
 class BagStore:
-    """A shard's pieces in one bag, which is read only if need be, and otherwise only added to."""
+    """A shard's addends in one bag, which is read only if need be, and otherwise only added to."""
 
     def __init__(self, bag: Any) -> None:
         self._bag = bag
         self._parts: defaultdict[tuple[str, int], list[bytes]] | None = None
         self._removed = False
 
-    def add(self, key: str, start: int, piece: bytes) -> None:
-        name, piece_id = key.encode(), os.urandom(16)
-        for index, at in enumerate(range(0, len(piece), VALUE_BYTES)):
-            head = _PART.pack(start, piece_id, index, len(name))
-            part = head + name + piece[at : at + VALUE_BYTES]
+    def add(self, key: str, start: int, addend: bytes) -> None:
+        name, addend_id = key.encode(), os.urandom(16)
+        for index, at in enumerate(range(0, len(addend), VALUE_BYTES)):
+            head = _PART.pack(start, addend_id, index, len(name))
+            part = head + name + addend[at : at + VALUE_BYTES]
             self._bag.add(part)
             if self._parts is not None:
                 self._parts[key, start].append(part)
 
     def read(self, key: str, start: int) -> Iterator[bytes]:
-        pieces = defaultdict[bytes, dict[int, bytes]](dict)
+        addends = defaultdict[bytes, dict[int, bytes]](dict)
         for part in self._loaded()[key, start]:
-            _, piece_id, index, length = _PART.unpack_from(part)
-            pieces[piece_id][index] = part[_PART.size + length :]
-        return (b"".join(parts[i] for i in range(len(parts))) for parts in pieces.values())
+            _, addend_id, index, length = _PART.unpack_from(part)
+            addends[addend_id][index] = part[_PART.size + length :]
+        return (b"".join(parts[i] for i in range(len(parts))) for parts in addends.values())
 
     def remove(self, key: str, start: int) -> None:
         if self._loaded().pop((key, start), None):
@@ -81,17 +81,17 @@ class BagStore:
 
 
 class Panes(beam.DoFn):
-    """Takes (shard, parcels), and emits answers. Rows that are too late go to `REJECTS`."""
+    """Takes (shard, slices' rows), and emits answers. Rows that are too late go to `REJECTS`."""
 
     _SHARD = userstate.ReadModifyWriteStateSpec("shard", BytesCoder())
-    _PIECES = userstate.BagStateSpec("pieces", BytesCoder())
+    _ADDENDS = userstate.BagStateSpec("pieces", BytesCoder())
     _NAMES = userstate.BagStateSpec("clusters", BytesCoder())
     _DUE = userstate.TimerSpec("due", userstate.TimeDomain.WATERMARK)
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()
         self._plan = plan
-        self._naming = Naming.of(plan)
+        self._cluster_ids = ClusterIds.of(plan)
         identity = json.dumps(identity_of(plan), sort_keys=True)
         self._job = hashlib.sha256(identity.encode()).digest()
 
@@ -99,7 +99,7 @@ class Panes(beam.DoFn):
         self,
         element: Any,
         state: Any = beam.DoFn.StateParam(_SHARD),
-        bag: Any = beam.DoFn.StateParam(_PIECES),
+        bag: Any = beam.DoFn.StateParam(_ADDENDS),
         names: Any = beam.DoFn.StateParam(_NAMES),
         timer: Any = beam.DoFn.TimerParam(_DUE),
     ) -> Iterator[Any]:
@@ -110,29 +110,29 @@ class Panes(beam.DoFn):
         self,
         now: Any = beam.DoFn.TimestampParam,
         state: Any = beam.DoFn.StateParam(_SHARD),
-        bag: Any = beam.DoFn.StateParam(_PIECES),
+        bag: Any = beam.DoFn.StateParam(_ADDENDS),
         names: Any = beam.DoFn.StateParam(_NAMES),
         timer: Any = beam.DoFn.TimerParam(_DUE),
     ) -> Iterator[Any]:
         yield from self._step([], now.micros, state, BagStore(bag), BagStore(names), timer)
 
     def _step(
-        self, parcels: Any, watermark: int, state: Any, store: BagStore, names: BagStore, timer: Any
+        self, parts: Any, watermark: int, state: Any, store: BagStore, names: BagStore, timer: Any
     ) -> Iterator[Any]:
         shard = self._restored(state.read())
-        keeper = Keeper(self._naming, shard, store, names)
-        if parcels:
-            turned_away = keeper.add(parcels)
+        aggregator = WindowAggregator(self._cluster_ids, shard, store, names)
+        if parts:
+            turned_away = aggregator.add(parts)
             metrics.count(turned_away.tally)
             yield from (beam.pvalue.TaggedOutput(REJECTS, r) for r in turned_away.rejects)
-        for report in keeper.fire(watermark, watermark):
+        for report in aggregator.fire(watermark, watermark):
             if path := answering.sketch_path(self._plan, report.branch, report.slot):
                 files.write(path, report.sketch)
             yield from report.answers
         store.save()
         names.save()
         state.write(self._job + shard.to_bytes())
-        if (due := min(keeper.next_times())) < math.inf:
+        if (due := min(aggregator.next_times())) < math.inf:
             # Runners keep times in milliseconds, and a timer must not come before its time.
             timer.set(Timestamp(micros=math.ceil(due / 1000) * 1000))
 

@@ -11,8 +11,9 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.rows.batch import KEY, Batch
-from pointsketch.pipelines.streaming.core import live_rows
+from pointsketch.pipelines.streaming.core import ids
+from pointsketch.transforms.rows import live_rows
+from pointsketch.transforms.rows.batch import KEY, Batch
 
 
 class Upsert(beam.PTransform):
@@ -48,7 +49,7 @@ class _Replace(beam.DoFn):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()
-        self._plan = plan
+        self._rules = live_rows.Rules(plan.schema, plan.job.cumulative, ids.own_horizon(plan.job))
 
     def process(
         self,
@@ -58,7 +59,7 @@ class _Replace(beam.DoFn):
     ) -> Iterator[Any]:
         key, changes = element
         stored = last.read()
-        applied = live_rows.apply(self._plan, changes, {key: stored} if stored else {})
+        applied = live_rows.apply(self._rules, changes, {key: stored} if stored else {})
         for entry in applied.entries:
             last.write(entry.value)
             if entry.expires is not None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import filelock
 
-from pointsketch.pipelines.streaming.core import pieces
+from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
 from pointsketch.sketches import InputError
 
@@ -68,12 +68,12 @@ class Checkpoint:
         data = sealed(shard.to_bytes())
         self.database.execute("INSERT OR REPLACE INTO shards VALUES (?, ?)", [number, data])
 
-    def add(self, key: str, start: int, piece: bytes) -> None:
-        self.database.execute("INSERT INTO pieces VALUES (?, ?, ?)", [key, start, piece])
+    def add(self, key: str, start: int, addend: bytes) -> None:
+        self.database.execute("INSERT INTO pieces VALUES (?, ?, ?)", [key, start, addend])
 
     def read(self, key: str, start: int) -> Iterator[bytes]:
         query = "SELECT piece FROM pieces WHERE key = ? AND start = ?"
-        return (piece for (piece,) in self.database.execute(query, [key, start]))
+        return (addend for (addend,) in self.database.execute(query, [key, start]))
 
     def remove(self, key: str, start: int) -> None:
         self.database.execute("DELETE FROM pieces WHERE key = ? AND start = ?", [key, start])
@@ -101,14 +101,14 @@ class Checkpoint:
         for table in "facts", "live_rows", "outbox":
             for (value,) in self.database.execute(f"SELECT value FROM {table}"):
                 unsealed(value)
-        self._verify_pieces()
+        self._verify_addends()
 
-    def _verify_pieces(self) -> None:
+    def _verify_addends(self) -> None:
         stored = set()
-        for key, start, piece in self.database.execute("SELECT key, start, piece FROM pieces"):
+        for key, start, addend in self.database.execute("SELECT key, start, piece FROM pieces"):
             stored.add((key, start))
             try:
-                pieces.opened(piece)
+                addends.opened(addend)
             except InputError as error:
                 raise InputError(f"it is corrupt: {error}") from None
         expected = set()

@@ -10,11 +10,11 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.results.answer import Answer
-from pointsketch.pipelines.rows import times
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.pipelines.streaming.local.status import Board, Status, serving_metrics
+from pointsketch.transforms.rows import times
 
 _PULL_SECONDS = 0.1
 

@@ -9,20 +9,20 @@ import numpy as np
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results.answer import Answer, RowCounts
+from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.results.delivery import row_warnings
-from pointsketch.pipelines.results.naming import Naming
-from pointsketch.pipelines.rows import digests, times
-from pointsketch.pipelines.rows.batch import ID, STAMP, Batch
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.pipelines.streaming.core import identity, ids, live_rows
+from pointsketch.pipelines.streaming.core import identity, ids
+from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
 from pointsketch.pipelines.streaming.core.decoding import Decoder
-from pointsketch.pipelines.streaming.core.keeper import Keeper
-from pointsketch.pipelines.streaming.core.parcels import Parcel
 from pointsketch.pipelines.streaming.core.shard import Shard, shard_of
+from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, naming_checkpoint
 from pointsketch.pipelines.streaming.local.outbox import Outbox
 from pointsketch.pipelines.streaming.local.seen import SeenIds
 from pointsketch.pipelines.streaming.local.table import LiveTable
+from pointsketch.transforms.rows import digests, live_rows, times
+from pointsketch.transforms.rows.batch import ID, STAMP, Batch
 
 
 class Engine:
@@ -34,7 +34,7 @@ class Engine:
         self._plan = plan
         self._checkpoint = checkpoint
         self._decoder = Decoder.of(plan)
-        self._naming = Naming.of(plan)
+        self._cluster_ids = ClusterIds.of(plan)
         self._seen = SeenIds(checkpoint.database)
         self._table = LiveTable(checkpoint.database)
         self._notes: set[str] = set()
@@ -45,7 +45,7 @@ class Engine:
         self.shards = defaultdict(Shard, checkpoint.shards())
         self.last_commit = checkpoint.fact("committed", times.now())
         self._watermarks = checkpoint.fact("watermarks", dict.fromkeys(plan.job.inputs, NEVER))
-        self._due = {number: self._keeper(number).next_times() for number in self.shards}
+        self._due = {number: self._aggregator(number).next_times() for number in self.shards}
         self._changed: set[int] = set()
 
     @property
@@ -114,7 +114,9 @@ class Engine:
         return batch[new] if len(new) else None
 
     def _upserted(self, changes: Batch) -> Batch:
-        applied = live_rows.apply(self._plan, changes, self._table.get(live_rows.keys_of(changes)))
+        job = self._plan.job
+        rules = live_rows.Rules(self._plan.schema, job.cumulative, ids.own_horizon(job))
+        applied = live_rows.apply(rules, changes, self._table.get(live_rows.keys_of(changes)))
         self._table.put(applied.entries)
         self.tally.update(applied.tally)
         return applied.updates
@@ -147,15 +149,15 @@ class Engine:
 
     def _add(self, batch: Batch) -> None:
         by_shard = defaultdict(list)
-        for parcel in Parcel.cut(self._plan, batch):
-            by_shard[shard_of(parcel.slot[0])].append(parcel)
-        for number, parcels in by_shard.items():
-            keeper = self._keeper(number)
-            turned_away = keeper.add(parcels)
+        for part in SliceRows.cut(self._plan, batch):
+            by_shard[shard_of(part.slot[0])].append(part)
+        for number, parts in by_shard.items():
+            aggregator = self._aggregator(number)
+            turned_away = aggregator.add(parts)
             self.tally.update(turned_away.tally)
             for reject in turned_away.rejects:
                 self.outbox.add_reject(reject)
-            self._due[number] = keeper.next_times()
+            self._due[number] = aggregator.next_times()
             self._changed.add(number)
 
     def _due_shards(self, clock: int, watermark: int) -> list[int]:
@@ -170,14 +172,16 @@ class Engine:
             self._fire_shard(number, clock, watermark)
 
     def _fire_shard(self, number: int, clock: int, watermark: int, flush: bool = False) -> None:
-        keeper = self._keeper(number)
-        for report in keeper.fire(clock, watermark, flush):
+        aggregator = self._aggregator(number)
+        for report in aggregator.fire(clock, watermark, flush):
             self.outbox.add_report(report, RowCounts.of(self.tally))
-        self._due[number] = keeper.next_times()
+        self._due[number] = aggregator.next_times()
         self._changed.add(number)
 
-    def _keeper(self, number: int) -> Keeper:
-        return Keeper(self._naming, self.shards[number], self._checkpoint, self._checkpoint)
+    def _aggregator(self, number: int) -> WindowAggregator:
+        return WindowAggregator(
+            self._cluster_ids, self.shards[number], self._checkpoint, self._checkpoint
+        )
 
     def _store(self) -> None:
         for number in self._changed:

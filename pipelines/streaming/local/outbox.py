@@ -12,12 +12,12 @@ from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.reading import parse_answer
-from pointsketch.pipelines.rows.chunk import Reject
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.streaming.core.keeper import Report
-from pointsketch.pipelines.streaming.core.letters import letter
+from pointsketch.pipelines.streaming.core.aggregator import Report
+from pointsketch.pipelines.streaming.core.dead_letters import letter
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, sealed, unsealed
+from pointsketch.transforms.rows.chunk import Reject
 
 
 class Outbox:

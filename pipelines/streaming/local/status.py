@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pointsketch.pipelines.config.units import SECOND
-from pointsketch.pipelines.rows import times
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core.identity import specs_of
 from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.pipelines.streaming.local.checkpoint import open_to_look
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.times import SECOND
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Status:
     def of(
         cls, tally: Mapping[str, int], shards: Iterable[Shard], size: int, watermark: int, at: int
     ) -> Self:
-        windows = sum(len(state.ledger.windows) for s in shards for state in s.keys.values())
+        windows = sum(len(state.schedule.windows) for s in shards for state in s.keys.values())
         counts = [tally.get(name, 0) for name in ("read", "rejected", "repeated")]
         return cls(counts[0], counts[1], counts[2], windows, size, watermark, at)
 

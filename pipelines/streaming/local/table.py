@@ -3,9 +3,9 @@
 import sqlite3
 from collections.abc import Iterable
 
-from pointsketch.pipelines.streaming.core.live_rows import Entry
 from pointsketch.pipelines.streaming.local.checkpoint import sealed, unsealed
 from pointsketch.pipelines.streaming.local.seen import AT_ONCE
+from pointsketch.transforms.rows.live_rows import Entry
 
 
 class LiveTable:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.pipelines.config.settings import Streaming
+from pointsketch.pipelines.config.live import Streaming
 from pointsketch.pipelines.connectors.base import Opening, Reader
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.connectors.services.kafka.client import TIMEOUT, Cluster, library
-from pointsketch.pipelines.rows import times
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import times
 
 _EARLIEST, _LATEST = -2, -1
 """The times by which Kafka is asked for a partition's first offset and for its end."""

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.config.units import SECOND
 from pointsketch.pipelines.connectors.base import Feed, Opening, Reader, Service, Topic
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, resource, service
 from pointsketch.pipelines.connectors.services.pubsub.reader import SubscriptionReader
 from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.times import SECOND
 
 _IN_FLIGHT = 2000
 _IN_FLIGHT_BYTES = 64_000_000

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.config.units import SECOND
 from pointsketch.pipelines.connectors.base import Reader
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, service
 from pointsketch.pipelines.connectors.services.pubsub.leases import Leases
-from pointsketch.pipelines.rows import times
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.times import SECOND
 
 _PULL_SECONDS = 10
 _PULL_MESSAGES = 1000

@@ -1,1 +1,0 @@
-"""Arrow tables as checked updates."""

@@ -1,0 +1,107 @@
+"""Applying a result to rows, for `assign`: each row's center or side, and the exact value."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pointsketch.sketches.toolkit import EUCLIDEAN, Floats, Ints, metric_named, nearest, scaled
+from pointsketch.transforms.rows.batch import POINTS, Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """How a result measures distance."""
+
+    scale: Floats
+    metric: str = EUCLIDEAN
+
+    def screen(self, batch: Batch) -> Mapping[int, str]:
+        """The reason, by row, for each that has no place in the metric."""
+        return metric_named(self.metric).refused(batch.arrays[POINTS])
+
+    def coordinates(self, points: Any) -> Floats:
+        return scaled(points, self.scale, self.metric)
+
+    def lengths(self, chords: Floats) -> Floats:
+        """The metric's distances, for these straight lines between coordinates."""
+        return np.asarray(metric_named(self.metric).lengths(chords))
+
+    def nearest(self, batch: Batch, centers: Floats) -> Ints:
+        origin = centers[:1]  # which keeps the digits of data that lies far from zero
+        return nearest(self._offsets(batch.arrays[POINTS], origin), self._offsets(centers, origin))[
+            0
+        ]
+
+    def distances(self, batch: Batch, centers: Floats, owners: Ints) -> Floats:
+        """From each row to its center. A row gives the same bits in any batch, so it cancels."""
+        offsets = np.ascontiguousarray(self._offsets(batch.arrays[POINTS], centers[owners]))
+        return self.lengths(np.sqrt(np.square(offsets).sum(axis=1)))
+
+    def _offsets(self, points: Floats, origins: Floats) -> Floats:
+        if self.metric == EUCLIDEAN:
+            return (points - origins) * self.scale
+        return self.coordinates(points) - self.coordinates(origins)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What some labelled rows add to the exact value: the labels' sizes, and weighted numbers."""
+
+    sizes: Ints
+    values: Floats
+    weights: Ints
+
+    @classmethod
+    def net(cls, parts: Sequence[Self]) -> Self:
+        """All the parts as one. A deleted row's values cancel those of its insert."""
+        every_value = np.vstack([part.values for part in parts])
+        values, places = np.unique(every_value, axis=0, return_inverse=True)
+        every_weight = np.concatenate([part.weights for part in parts])
+        weights = label_sizes(places.ravel(), every_weight, len(values))
+        sizes = np.sum([part.sizes for part in parts], axis=0)
+        return cls(sizes, values[weights > 0], weights[weights > 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    labels: Ints
+    distances: Floats | None
+    evidence: Evidence
+
+
+class Labeller(ABC):
+    @abstractmethod
+    def label(self, batch: Batch) -> Labels:
+        """Each row's center or side, and its distance from that center."""
+
+    @abstractmethod
+    def audit(self, evidence: Evidence) -> dict[str, Any]:
+        """The result's fields that all the rows' evidence gives exactly, such as `estimate`."""
+
+
+@dataclass(frozen=True, eq=False)
+class NearestCenter(Labeller):
+    """Each row goes to its nearest center, and costs its distance to the given power."""
+
+    centers: Floats
+    space: Space
+    power: float
+
+    def label(self, batch: Batch) -> Labels:
+        owners = self.space.nearest(batch, self.centers)
+        distances = self.space.distances(batch, self.centers, owners)
+        cost = np.array([[batch.weights @ distances**self.power]])
+        sizes = label_sizes(owners, batch.weights, len(self.centers))
+        return Labels(owners, distances, Evidence(sizes, cost, np.ones(1, np.int64)))
+
+    def audit(self, evidence: Evidence) -> dict[str, Any]:
+        return {"estimate": float(evidence.weights @ evidence.values[:, 0])}
+
+
+def label_sizes(labels: Ints, weights: Ints, count: int) -> Ints:
+    sizes = np.zeros(count, np.int64)
+    np.add.at(sizes, labels, weights)
+    return sizes

@@ -1,0 +1,1 @@
+"""From tables of raw values to batches of checked rows. Nothing here needs Beam."""

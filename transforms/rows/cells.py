@@ -1,0 +1,170 @@
+"""A chunk's columns as arrays, with what is wrong with each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pointsketch.sketches.toolkit import MAX_COORDINATE, Floats, Ints, Reals, fingerprints
+from pointsketch.transforms.rows import numbers, times
+from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.lists import as_lists, is_list
+from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.spelling import Spelling
+
+
+class Cells:
+    """Converts a chunk's columns, and keeps the first thing found wrong with each row."""
+
+    def __init__(self, chunk: Chunk, decimal: str | None) -> None:
+        self.count = len(chunk.rows)
+        self.decimal = decimal
+        self.is_tabular = bool(chunk.header)
+        self._table = chunk.table
+        self._names = chunk.table.column_names
+        self._places = {name: j for j, name in enumerate(self._names)}
+        self.reasons: dict[int, str] = {}
+
+    def column(self, name: str) -> Any:
+        place = self._places.get(name if name in self._places else find(name, self._names))
+        return pa.nulls(self.count) if place is None else self._table.column(place)
+
+    def has(self, name: str) -> bool:
+        return find(name, self._names) is not None
+
+    def texts(self, name: str) -> pa.Array:
+        """A column that must be filled, as it is written."""
+        text = numbers.as_text(self.column(name))
+        missing = np.flatnonzero(text.is_null().to_numpy(zero_copy_only=False))
+        self.blame(name, dict.fromkeys(missing.tolist(), "the value is missing"))
+        return text.fill_null("")
+
+    def blame(self, name: str, reasons: Mapping[int, str]) -> None:
+        for row, reason in reasons.items():
+            self.reasons.setdefault(row, f"column {name!r}: {reason}")
+
+    def numbers(self, name: str) -> Floats:
+        column = self.column(name)
+        values = numbers.parse(column, self.decimal)
+        self.blame(
+            name,
+            {row: numbers.explain(column[row].as_py(), self.decimal) for row in _unusable(values)},
+        )
+        return values
+
+    def integers(self, name: str, least: int, most: int) -> Ints:
+        values = self.numbers(name)
+        good = (values >= least) & (values <= most) & (values == np.floor(values))
+        wanted = f"a whole number from {least:,} to {most:,}"
+        self.blame(
+            name,
+            {row: f"{values[row]:g} is not {wanted}" for row in np.flatnonzero(~good).tolist()},
+        )
+        return np.where(good, values, 0).astype(np.int64)
+
+    def times(self, name: str, spelling: Spelling) -> Ints:
+        column = self.column(name)
+        moments, reasons = times.parse(
+            column, spelling.time_format, spelling.time_unit, self.decimal, spelling.timezone
+        )
+        self.blame(name, reasons)
+        return moments
+
+    def points(self, schema: Schema) -> Reals:
+        """The coordinates, as float32 if that loses nothing. A single list column is not copied."""
+        blocks = [self._block(name, schema.lengths.get(name)) for name in schema.columns]
+        if len(blocks) == 1:
+            return blocks[0]
+        shape = self.count, sum(block.shape[1] for block in blocks)
+        points: Reals = np.empty(shape, np.result_type(*{block.dtype for block in blocks}), "F")
+        at = 0
+        for block in blocks:
+            points[:, at : at + block.shape[1]] = block
+            at += block.shape[1]
+        return points
+
+    def items(self, schema: Schema) -> Ints:
+        columns: list[Ints] = []
+        for name in schema.columns:
+            if length := schema.lengths.get(name):
+                columns += map(fingerprints, np.nan_to_num(self._arrays(name, length)).T)
+            else:
+                columns.append(self.fingerprints(name))
+        return np.array(columns).T
+
+    def labels(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        column = numbers.plain_array(self.column(name))
+        # Integers that differ are spelled differently, so only the distinct ones need spelling.
+        is_integer = pa.types.is_integer(column.type)
+        coded = (column if is_integer else numbers.as_text(column)).dictionary_encode()
+        codes = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
+        self.blame(name, dict.fromkeys(np.flatnonzero(codes < 0).tolist(), "the value is missing"))
+        return codes, tuple(map(str, coded.dictionary.to_pylist())) or ("",)
+
+    def fingerprints(self, name: str) -> Ints:
+        """Text that spells a number plainly is that number, so that all formats agree."""
+        column = numbers.plain_array(self.column(name))
+        if pa.types.is_integer(column.type) and not column.null_count:
+            return fingerprints(column.to_numpy())
+        if pa.types.is_floating(column.type):
+            return fingerprints(np.nan_to_num(self.numbers(name)))
+        text = self.texts(name)
+        found = fingerprints(text)
+        rows = _matching(text, "^-?(0|[1-9][0-9]{0,18})$")
+        exact = text.take(rows).cast(pa.decimal128(20))
+        fits = pc.less(pc.abs(exact), pa.scalar(2**63 - 1).cast(pa.decimal128(20))).to_numpy(
+            zero_copy_only=False
+        )
+        found[rows[fits]] = exact.filter(fits).cast(pa.int64()).to_numpy()
+        rows = _matching(text, "^-?(0|[1-9][0-9]*)([.,][0-9]+|([.,][0-9]+)?[eE][+-][0-9]+)$")
+        values = numbers.parse(text.take(rows), self.decimal)
+        found[rows[~np.isnan(values)]] = fingerprints(values[~np.isnan(values)])
+        return found
+
+    def _block(self, name: str, length: int | None) -> Reals:
+        """A column as a matrix: straight from Arrow, unless some of its cells are bad."""
+        values = _plain_floats(self.column(name), length)
+        if values is not None and not _unusable(values):
+            return values.reshape(self.count, length or 1)
+        return self._arrays(name, length) if length else self.numbers(name)[:, None]
+
+    def _arrays(self, name: str, length: int) -> Floats:
+        column, values = self.column(name), np.full((self.count, length), np.nan)
+        lists = as_lists(column)
+        fits = np.zeros(self.count, bool)
+        if lists is not None:
+            fits = pc.list_value_length(lists).fill_null(-1).to_numpy() == length
+            values[fits] = numbers.parse(lists.filter(fits).flatten(), None).reshape(-1, length)
+        for row in _unusable(np.abs(values).max(axis=1, initial=0)):
+            reason = f"expected an array of {length} numbers, not {column[row].as_py()!r:.80}"
+            self.blame(name, {row: reason})
+        return values
+
+
+def _plain_floats(column: Any, length: int | None) -> Reals | None:
+    """All the values of a column of numbers, or of full lists of them. None if it is not such."""
+    values = numbers.plain_array(column)
+    if length:
+        if not is_list(values.type) or values.null_count or not len(values):
+            return None
+        if (pc.list_value_length(values).to_numpy() != length).any():
+            return None
+        values = values.flatten()
+    if not (pa.types.is_floating(values.type) or pa.types.is_integer(values.type)):
+        return None
+    array = values.to_numpy(zero_copy_only=False)
+    return np.asarray(array, np.result_type(array.dtype, np.float32))
+
+
+def _unusable(values: Reals) -> list[int]:
+    most = np.float64(MAX_COORDINATE)  # which would be infinite as a float32
+    if not len(values) or -most <= values.min() <= values.max() <= most:
+        return []
+    return list(np.flatnonzero(~(np.abs(values) <= most)).tolist())
+
+
+def _matching(text: pa.Array, pattern: str) -> Ints:
+    return np.flatnonzero(pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False))

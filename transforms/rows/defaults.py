@@ -1,0 +1,91 @@
+"""Which columns are the point when the job does not say, and why the others are not."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pointsketch.transforms.rows import numbers
+from pointsketch.transforms.rows.lists import SAMPLE_ROWS, is_list, usual_length
+from pointsketch.transforms.rows.names import fold, listing
+
+ID, EPOCH, BOOLEAN, CATEGORY = "an id", "epoch times", "true or false", "a category"
+INDEX, PARTITION, EMPTY = "an index", "a partition", "empty at the top"
+
+_UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
+_INDEX_NAME = re.compile(r"index|idx|level_\d|row_?(nr|num|number|index)")
+_ID_NAME = re.compile(r"(?i:(.*[._ -])?(id|uuid|pk|rowid))|.*[a-z0-9]I[dD]")
+_TIME_NAME = re.compile(r"time|date|epoch|created|updated|modified|(^|[._ ])(t|ts|at)($|[._ ])")
+
+_FIRST_SECOND, _LAST_SECOND = 946_684_800, 4_102_444_800
+"""The years 2000 to 2099. A column that stays within them in some unit is hardly anything else."""
+
+
+def reason_against(name: str, column: Any, aside: Mapping[str, str]) -> str | None:
+    """Why a column is no coordinate, or None if it is one."""
+    if _UNNAMED.fullmatch(fold(name)):
+        return INDEX
+    if name in aside:
+        return aside[name]
+    if not holds_numbers(column):
+        return _kind_of(column)
+    if is_list(column.type) or not len(column):
+        return None
+    values = numbers.parse(column.drop_null()[:SAMPLE_ROWS], None)
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return None
+    if (values == np.floor(values)).all():
+        if _ID_NAME.fullmatch(name.strip()):
+            return ID
+        if _INDEX_NAME.fullmatch(fold(name)) and len(np.unique(values)) == len(values):
+            return INDEX
+    # Counts and prices reach the size of epoch seconds, so those need a telling name too.
+    units = (1, 1e3, 1e6, 1e9) if _TIME_NAME.search(fold(name)) else (1e3, 1e6, 1e9)
+    least, most = values.min(), values.max()
+    in_range = any(_FIRST_SECOND * unit <= least <= most < _LAST_SECOND * unit for unit in units)
+    return EPOCH if in_range else None
+
+
+def notes_on(left_out: Mapping[str, str]) -> Iterator[str]:
+    """What to tell of the columns that were left out, given the reason for each."""
+    for doubtful in False, True:
+        named = [
+            f"{name!r} ({reason})"
+            for name, reason in left_out.items()
+            if name and doubtful == (reason in (EPOCH, BOOLEAN, EMPTY))
+        ]
+        if named and doubtful:
+            yield f"warning: left out {listing(named, 8)}; --columns chooses the coordinates"
+        elif named:
+            yield f"left out {listing(named, 8)}"
+
+
+def holds_numbers(column: Any) -> bool:
+    if not len(column) or numbers.is_numeric(column.type):
+        return numbers.is_numeric(column.type) or pa.types.is_string(column.type)
+    if is_list(column.type):
+        return holds_numbers(pc.list_flatten(column[:SAMPLE_ROWS]))
+    if not numbers.is_text(column.type):
+        return False
+    cells = numbers.as_text(column.drop_null()[:SAMPLE_ROWS]).to_pylist()
+    return numbers.mostly_numbers(cells) or usual_length(column) is not None
+
+
+def _kind_of(column: Any) -> str:
+    if column.null_count == len(column):
+        return EMPTY
+    if pa.types.is_dictionary(column.type):
+        return CATEGORY
+    if pa.types.is_temporal(column.type):
+        return "times"
+    if not (numbers.is_text(column.type) or pa.types.is_boolean(column.type)):
+        return "not numbers"
+    cells = numbers.as_text(column.drop_null()[:SAMPLE_ROWS]).drop_null().to_pylist()
+    words = {cell.lower() for cell in cells if not numbers.is_missing(cell)}
+    if not words:
+        return EMPTY
+    return BOOLEAN if words <= {"true", "false"} else "text"

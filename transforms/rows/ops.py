@@ -1,0 +1,104 @@
+"""The words with which change records say insert or delete."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import numbers
+from pointsketch.transforms.rows.names import find, fold
+
+DELETED_COLUMN = "__deleted"
+
+MARKED_COLUMNS = "_change_type", "__op", DELETED_COLUMN
+"""Delta and unwrapped Debezium reserve these names for the op, so they need no flag."""
+
+SIGNS = dict.fromkeys(
+    ["insert", "add", "i", "+", "1", "+1", "1.0", "+i", "+u", "update_postimage"], 1
+)
+SIGNS |= dict.fromkeys(["c", "r", "create", "load"], 1)
+SIGNS |= dict.fromkeys(
+    ["delete", "remove", "d", "-", "-1", "-1.0", "-d", "-u", "update_preimage"], -1
+)
+SIGNS |= {"update_after": 1, "update_before": -1}
+
+_UPDATES = dict.fromkeys(["u", "update", "upsert", "modify", "replace"], 1)
+_FLAGS = {"true": -1, "false": 1}
+_NUMERIC_FLAGS = {"1": -1, "1.0": -1, "0": 1, "0.0": 1}
+_FLAG_NAME = re.compile(r"(_.*|is[._ ]?|.*[._ ]is[._ ]?)?deleted")
+"""Under these names, 1 cannot mean an insert."""
+
+_LIKELY_NAME = re.compile(r"(.*[._ $])?(op|operation|action|change|change_?type|row_?kind|diff)")
+
+_CODES = {"1", "2", "3", "4"}
+"""Several databases number their ops so, each in another order."""
+
+_MOST_WORDS = 8
+
+
+def marked_among(names: Sequence[str]) -> str | None:
+    return next(filter(None, (find(name, names) for name in MARKED_COLUMNS)), None)
+
+
+def has_likely_name(name: str) -> bool:
+    return bool(_LIKELY_NAME.fullmatch(fold(name))) or "deleted" in fold(name)
+
+
+def look_like_ops(name: str, cells: Sequence[str]) -> bool:
+    """Whether a column's distinct values say insert, update or delete, perhaps among a few more."""
+    words = set(map(_word, cells))
+    if not unknown_among(name, cells):
+        return has_likely_name(name) or not words <= {"1", "1.0", "c", "r", "u"}
+    if words <= _CODES:
+        return fold(name).endswith(("op", "operation")) and has_likely_name(name)
+    is_change = any(word.endswith(("insert", "delete")) for word in words)
+    return len(words) <= _MOST_WORDS and (is_change or (has_likely_name(name) and "d" in words))
+
+
+def unknown_among(name: str, cells: Sequence[str]) -> list[str]:
+    """The values that would be no ops in a column of this name."""
+    known = _signs(name, upserts=True)
+    return [cell for cell in cells if _word(cell) not in known]
+
+
+def parse(column: Any, name: str, upserts: bool) -> tuple[Ints, dict[int, str], Counter[str]]:
+    """Each row's sign; the reason for each that has none; how often some of the words came."""
+    coded = numbers.plain_array(column).dictionary_encode(null_encoding="encode")
+    spellings, codes = numbers.as_text(coded.dictionary).to_pylist(), coded.indices.to_numpy()
+    words, known = [_word(spelling or "") for spelling in spellings], _signs(name, upserts)
+    if upserts or fold(name) in MARKED_COLUMNS:  # a table's first load has no ops
+        known = known | {"": 1}
+    signs = np.array([known.get(word, 0) for word in words], np.int64)[codes]
+    reasons = {int(row): _explain(spellings[codes[row]]) for row in np.flatnonzero(signs == 0)}
+    updates: Counter[str] = Counter()
+    for code, word in enumerate(words):
+        if word in ("+u", "-u", "false") and not upserts:
+            updates[word] += int((codes == code).sum())
+    return signs, reasons, updates
+
+
+def _word(spelling: str) -> str:
+    return spelling.lower().replace("−", "-")
+
+
+def _signs(name: str, upserts: bool) -> dict[str, int]:
+    if fold(name) == DELETED_COLUMN:
+        return _FLAGS | _NUMERIC_FLAGS
+    signs = SIGNS | (_UPDATES if upserts else {})
+    if "deleted" in fold(name):
+        signs |= _FLAGS
+    if _FLAG_NAME.fullmatch(fold(name)):
+        signs |= _NUMERIC_FLAGS
+    return signs
+
+
+def _explain(spelling: str | None) -> str:
+    if spelling is None:
+        return "the op is missing"
+    reason = f"{spelling!r:.80} is not an op such as insert, delete, + or -"
+    if _word(spelling) in _UPDATES:
+        return f"{reason}; an update that lacks the old row needs --primary-key"
+    return reason

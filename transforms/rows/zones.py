@@ -1,0 +1,51 @@
+"""A time zone's clock. Moments and readings of the clock are both microseconds since 1970."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.times import SECOND
+
+_HOUR = 3600 * SECOND
+_DAY = 24 * _HOUR
+_MICROSECOND = timedelta(microseconds=1)
+
+
+@dataclass(frozen=True)
+class Zone:
+    name: str
+
+    def offset(self, moment: int) -> int:
+        """How far the clock is ahead of UTC at a moment."""
+        local = times.to_datetime(moment).astimezone(ZoneInfo(self.name))
+        return (local.utcoffset() or timedelta()) // _MICROSECOND
+
+    def slice_at(self, moment: int, step: int) -> tuple[int, int]:
+        """From the last moment at which the clock showed a multiple of `step`, to the next.
+
+        So a day may have 23 or 25 hours, and an hour that the clock repeats is two slices.
+        """
+        return _slice_at(self, moment, step)
+
+    def shows_multiple(self, boundary: int, period: int) -> bool:
+        """Whether the clock shows a multiple of `period` then, or jumps forward from one."""
+        before, after = self.offset(boundary - 1), self.offset(boundary)
+        if (boundary + after) % period == 0:
+            shown = times.to_datetime(boundary).astimezone(ZoneInfo(self.name))
+            return period <= _HOUR or not shown.fold  # a day does not begin twice
+        return after > before and (boundary + before) % period == 0
+
+
+@lru_cache(maxsize=100_000)
+def _slice_at(zone: Zone, moment: int, step: int) -> tuple[int, int]:
+    reach = 2 * step + _DAY
+    offsets = {zone.offset(moment + away) for away in (-reach, -step, 0, step, reach)}
+    candidates = {
+        ((moment + offset) // step + steps) * step - offset
+        for offset in offsets
+        for steps in range(-2, 4)
+    }
+    boundaries = [at for at in candidates if zone.shows_multiple(at, step)]
+    return max(at for at in boundaries if at <= moment), min(at for at in boundaries if at > moment)
