@@ -125,13 +125,11 @@ def _label(batch: Batch, solutions: Solutions, reader: Reader) -> Iterator[Any]:
 def _labelled_rows(
     rows: Batch, columns: tuple[str, ...], key: str | None, window: Record, labels: Labels | None
 ) -> Iterator[Record]:
+    found = {name: values.tolist() for name, values in labels.columns().items()} if labels else {}
     for i, row in enumerate(rows.rows.tolist()):
         record = rows.record(i, columns, key)
         added = {"source": rows.source, "row": row, **window, "label": None, "distance": None}
-        if labels is not None:
-            added["label"] = int(labels.labels[i])
-        if labels is not None and labels.distances is not None:
-            added["distance"] = float(labels.distances[i])
+        added |= {name: values[i] for name, values in found.items()}
         yield record | {f"assigned_{n}" if n in record else n: v for n, v in added.items()}
 
 

@@ -6,8 +6,17 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pointsketch.sketches.toolkit import EUCLIDEAN, Floats, Ints, metric_named, nearest, scaled
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    Bools,
+    Floats,
+    Ints,
+    metric_named,
+    nearest,
+    scaled,
+)
 from pointsketch.transforms.rows.batch import POINTS, Batch
 
 
@@ -67,9 +76,23 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    labels: Ints
+    """What a result says of some rows. A field that does not apply to its problem is None."""
+
+    labels: Ints | None
     distances: Floats | None
     evidence: Evidence
+    outliers: Bools | None = None
+    predictions: Floats | None = None
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The columns that are added to the rows, by name."""
+        columns: dict[str, NDArray[Any] | None] = {
+            "label": self.labels,
+            "distance": self.distances,
+            "outlier": self.outliers,
+            "prediction": self.predictions,
+        }
+        return {name: values for name, values in columns.items() if values is not None}
 
 
 class Labeller(ABC):

@@ -27,6 +27,7 @@ class NearestFacility(NearestCenter):
 
     def label(self, batch: Batch) -> Labels:
         nearest = super().label(batch)
+        assert nearest.labels is not None
         assert nearest.distances is not None
         served = nearest.distances <= self.reach
         distances = np.where(served, nearest.distances, 0.0)

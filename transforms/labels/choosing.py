@@ -1,0 +1,39 @@
+"""The labeller that goes with a result."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pointsketch.sketches import Clustering, Covering, Cut, Facilities, Regression, Result
+from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
+from pointsketch.transforms.labels.facility import NearestFacility
+from pointsketch.transforms.labels.kcenter import Covers
+from pointsketch.transforms.labels.maxcut import Sides
+from pointsketch.transforms.labels.regression import Predictions
+from pointsketch.transforms.rows.intake import Intake
+
+
+def labeller_of(
+    result: Result, space: Space, intake: Intake, options: Mapping[str, Any] | None = None
+) -> Labeller | None:
+    """What labels rows by a built-in result, or None if it has no centers, cut or coefficients.
+
+    The result alone is enough for labels. The `options` of its problem, such as `outliers` or
+    `opening_cost`, are for the exact value.
+    """
+    options = options or {}
+    match result:
+        case Clustering(centers=np.ndarray() as centers):
+            return NearestCenter(centers, space, options.get("power", 2))
+        case Covering(centers=np.ndarray() as centers):
+            return Covers(centers, space, result.rule, intake, options.get("outliers", 0))
+        case Facilities(centers=np.ndarray() as centers):
+            reach = math.inf if result.reach is None else result.reach
+            return NearestFacility(centers, space, 1, options.get("opening_cost", 0.0), reach)
+        case Cut() if result.oracle is not None:
+            return Sides(result.oracle, space)
+        case Regression(coefficients=np.ndarray() as coefficients):
+            return Predictions(coefficients, intake.target)
+    return None
