@@ -38,7 +38,7 @@ def looked_at(*patterns, **settings):
     """The coordinates and the first file's points, without a pipeline."""
     job = jobs.build({"inputs": patterns, **settings}, [{"name": "kmeans", "k": 1}])
     inputs = InputFiles.matching(job.inputs, job)
-    schema, points = preflight.probe(job, inputs, preflight.declared_schema(job))
+    schema, points = preflight.fitted_schema(job, inputs, preflight.declared_schema(job))
     return list(schema.coordinates), points.tolist()
 
 

@@ -1,0 +1,96 @@
+"""Values that an update leaves out because it did not change them.
+
+PostgreSQL logs no value that is stored out of line, such as a long vector, unless it has changed.
+Debezium writes a placeholder there. In a batch it becomes NaN, or for an item `ITEM`, until the
+key's earlier row fills it in.
+"""
+
+import base64
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from pointsketch.sketches.toolkit import Bools, Ints, fingerprints
+from pointsketch.transforms.rows.batch import ITEMS, POINTS, Batch
+from pointsketch.transforms.rows.cells import Cells
+from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.schema import Schema
+
+PLACEHOLDER = "__debezium_unavailable_value"
+
+ITEM = np.iinfo(np.int64).min
+
+UNKNOWN = (
+    "warning: some updates leave out a large value that they did not change, and no earlier row of "
+    "their key holds it, so those rows have no point; set REPLICA IDENTITY FULL on the table, or "
+    "take a new snapshot"
+)
+
+_BYTES = PLACEHOLDER.encode()
+_ARRAYS = [PLACEHOLDER], list(_BYTES), list(map(float, _BYTES))
+_SPELLINGS = (
+    PLACEHOLDER, _BYTES, base64.b64encode(_BYTES).decode(), *_ARRAYS, *map(json.dumps, _ARRAYS)
+)  # fmt: skip
+"""As it stands in columns of text, of bytes, and of arrays of text or of numbers."""
+
+
+class PartialCells(Cells):
+    """The cells of changes by primary key, in which a placeholder is no fault of a coordinate."""
+
+    def __init__(self, chunk: Chunk, decimal: str | None, schema: Schema) -> None:
+        super().__init__(chunk, decimal)
+        self._left_out: dict[str, list[int]] = {name: [] for name in schema.columns}
+
+    def blame(self, name: str, reasons: Mapping[int, str]) -> None:
+        if reasons and name in self._left_out:
+            column = self.column(name)
+            excused = {row for row in reasons if column[row].as_py() in _SPELLINGS}
+            self._left_out[name] += excused
+            reasons = {row: reason for row, reason in reasons.items() if row not in excused}
+        super().blame(name, reasons)
+
+    def items(self, schema: Schema) -> Ints:
+        items, at = super().items(schema), 0
+        items[items == fingerprints(pa.array([PLACEHOLDER]))[0]] = ITEM
+        for name in schema.columns:
+            width = schema.lengths.get(name, 1)
+            items[self._left_out[name], at : at + width] = ITEM
+            at += width
+        return items
+
+
+def gaps_in(changes: Batch) -> dict[str, Bools]:
+    """By role, the values that inserts leave out. A role that has none is not listed."""
+    roles = [role for role in (POINTS, ITEMS) if role in changes.arrays]
+    gaps = {role: _is_gap(changes.arrays[role]) & (changes.weights > 0)[:, None] for role in roles}
+    return {role: own for role, own in gaps.items() if own.any()}
+
+
+def filled_in(history: Batch, firsts: Bools) -> Batch:
+    """Each gap with the value of the row before. `firsts` marks each key's first row.
+
+    A gap stays if there is no such row, or if that is a delete.
+    """
+    arrays = dict(history.arrays)
+    starts = firsts | np.append(False, history.weights[:-1] <= 0)
+    places = np.arange(len(history), dtype=np.int32)[:, None]
+    for role, gaps in gaps_in(history).items():
+        sources = np.maximum.accumulate(np.where(gaps & ~starts[:, None], 0, places), axis=0)
+        arrays[role] = np.take_along_axis(arrays[role], sources, axis=0)
+    return replace(history, arrays=arrays)
+
+
+def rows_with_gaps(changes: Batch) -> Bools:
+    found = np.zeros(len(changes), bool)
+    for gaps in gaps_in(changes).values():
+        found |= gaps.any(axis=1)
+    return found
+
+
+def _is_gap(values: NDArray[Any]) -> Bools:
+    return np.asarray(np.isnan(values) if values.dtype.kind == "f" else values == ITEM)
