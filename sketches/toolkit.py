@@ -38,9 +38,11 @@ from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
 from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
+from pointsketch.sketches.sized.sizes import LEAST_EPSILON, MOST_EPSILON, epsilon_within
 
 __all__ = [
     "EUCLIDEAN",
+    "LEAST_EPSILON",
     "MAX_COORDINATE",
     "MAX_DIMENSION",
     "MAX_GROUPS",
@@ -49,6 +51,7 @@ __all__ = [
     "MAX_POSITION",
     "MAX_WEIGHT",
     "MORE_DELETES",
+    "MOST_EPSILON",
     "RANDOM_ORDER_TAKES_NO_DELETES",
     "SKETCH_FORMAT",
     "SKETCH_SIGNATURE",
@@ -61,6 +64,7 @@ __all__ = [
     "Reals",
     "atomic_writer",
     "distance_sums",
+    "epsilon_within",
     "fingerprints",
     "from_bare_bytes",
     "kernel",

@@ -5,10 +5,10 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from pointsketch.pipelines.cli.flags import Parser
+from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.config.settings import (
     ENVELOPES,
     ONLY_FOR_FILES,
-    Connecting,
     Reading,
     Roles,
     Sketching,

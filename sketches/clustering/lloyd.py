@@ -18,6 +18,7 @@ from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.jit import inline, kernel
 from pointsketch.sketches.base.limits import MAX_K, whole
+from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.queries import Clustering, Objective, power_of
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import PointSet
@@ -223,11 +224,13 @@ class LloydSketch(Sketch[LloydSpec], kind="lloyd", spec=LloydSpec):
         # Rounding changes each distance by little, and so their power mean by no more.
         mean, slack = (cost / self.count) ** (1 / spec.power), checks.rounding(grid)
         unit, order = grid.resolution**spec.power, np.argsort(-found.counts, kind="stable")
+        matched = not (found.counts < 0).any()
         result = Clustering(
             count=self.count,
             estimate=cost * unit,
             lower=min(self.count * max(mean - slack, 0) ** spec.power, cost) * unit,
             upper=max(self.count * (mean + slack) ** spec.power, cost) * unit,
+            certain_upper=with_rounding(cost, self.count, spec.power, grid) if matched else None,
             exact=True,
             centers=grid.restore(spec.places[order]),
             sizes=found.counts[order].clip(min=0).astype(np.float64),

@@ -8,6 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import Search, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import PointSet, nearest
@@ -22,6 +23,16 @@ RARE_CLUSTERS = (
     "some small clusters were found only by luck, so others have probably been missed and the "
     f"cost may be far higher; {checks.MORE_MEMORY}"
 )
+
+CROWDED_LEVELS = (
+    "the points fill too many cells for this sketch to notice a small, far cluster, so the cost "
+    "may be far higher; size the sketch for the number of clusters (--epsilon), or "
+    f"{checks.MORE_MEMORY}"
+)
+
+_HIDDEN_SHARE = 0.5
+"""The share of the cost that one unnoticed cluster could add without a warning. That is 0.001 to
+0.1 on real data and on mixtures of ten clusters, and over 5 among hundreds that lie far apart."""
 
 _REPLICATES, _AMPLE = 3, 1000
 """With so many points for each center, optimism is about 0.1% of the cost, so one will do."""
@@ -38,6 +49,8 @@ class Clustering(Result):
     Attributes:
         centers: One center in each row; fitted ones have the largest cluster first.
         sizes: The estimated number of points that are nearest to each.
+        certain_upper: A cost that the centers' true one never exceeds, whatever was sampled and
+            rounded. There is none if the sketch keeps no sums, or if a delete matched no insert.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch
@@ -50,6 +63,7 @@ class Clustering(Result):
 
     centers: Floats | None = None
     sizes: Floats | None = None
+    certain_upper: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +71,8 @@ class Coreset(Result):
     """Weighted points that stand for all the live ones. It has no `estimate`.
 
     Attributes:
-        points: Live points, one in each row.
+        points: One in each row. They are live points, or pairs that have the exact mean and
+            variance of a cell's points, where the sketch keeps those.
         weights: Positive numbers that add up to `count`, plus any unmatched deletes.
 
     Example:
@@ -91,17 +106,18 @@ def evaluate(
     costs = grid.lengths(distances) ** power
     cost = sample.total(costs)
     margin = sample.margin(costs) + rounding_margin(sample, grid, distances, power)
-    unit = grid.resolution**power
+    unit, whole = grid.resolution**power, sample.exact and not sample.unmatched
     result = Clustering(
         count=count,
         estimate=(cost + optimism) * unit,
         lower=max(cost - margin, 0.0) * unit,
         upper=(cost + 2 * optimism + margin) * unit,
+        certain_upper=with_rounding(cost, count, power, grid) if whole else None,
         exact=sample.exact,
         centers=grid.restore(centers),
         sizes=np.bincount(owners, sample.weights, len(centers)).astype(np.float64),
     )
-    warnings = checks.unexplained_mass(sample, costs)
+    warnings = checks.unexplained_mass(sample, costs) + _blind(sample, cost, power)
     # Where no two points were merged and each has a center, no finer grid would find better ones.
     if not (sample.exact and len(sample) == count <= len(centers)):
         warnings += checks.coarse_grid(grid, (cost / sample.weights.sum()) ** (1 / power))
@@ -111,7 +127,7 @@ def evaluate(
 def cluster(sample: Sample, grid: Grid, count: int, k: int, power: int) -> Clustering:
     """At most k centers, largest cluster first."""
     centers = solve(sample.points, sample.weights, k, power, grid.project)
-    result = evaluate(sample, grid, count, centers, power, _optimism(sample, centers, power))
+    result = evaluate(sample, grid, count, centers, power, optimism_of(sample, centers, power))
     assert result.centers is not None
     assert result.sizes is not None
     assert result.upper is not None
@@ -129,21 +145,15 @@ def cluster(sample: Sample, grid: Grid, count: int, k: int, power: int) -> Clust
     return checks.warned(result, warnings)
 
 
-def coreset_doubts(sample: Sample, grid: Grid, count: int, k: int, power: int) -> list[str]:
-    """The warnings that pricing k rough centers on the sample would bring."""
-    search = Search(sample.points, sample.weights, power)
-    rough = search.grow(sample.points[:0], min(k, len(sample)))
-    return evaluate(sample, grid, count, rough, power).warnings + checks.small_sample(sample, k)
-
-
-def by_sensitivity(sample: Sample, size: int, k: int, power: int) -> tuple[Floats, Floats]:
-    """At most `size` of the sample's points, drawn by sensitivity, and their new weights.
+def by_sensitivity(
+    points: Floats, weights: Floats, size: int, k: int, power: int
+) -> tuple[Floats, Floats]:
+    """At most `size` of the points, drawn by sensitivity, and their new weights.
 
     Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
     share of its cluster (Theorem 6 of the k-means paper says why that suffices).
     """
-    points, weights = sample.points, sample.weights
-    if len(sample) <= size:
+    if len(points) <= size:
         return points, weights
     owners, distances = nearest(
         points, Search(points, weights, power).grow(points[:0], min(k, size))
@@ -174,6 +184,12 @@ def rounding_margin(sample: Sample, grid: Grid, distances: Floats, power: int) -
     return sample.total(drifts) + Z_95 * noise
 
 
+def _blind(sample: Sample, cost: float, power: int) -> list[str]:
+    """Warn if a cluster that is too small to be sampled by chance could be far enough to matter."""
+    hidden = sample.weights.sum() / len(sample) * sample.blind_reach**power
+    return [CROWDED_LEVELS] if hidden > _HIDDEN_SHARE * cost > 0 else []
+
+
 def _missed_clusters(sample: Sample, centers: Floats, power: int) -> float:
     """The expected cost of clusters from which no point was sampled, in the manner of Good-Turing.
 
@@ -189,7 +205,7 @@ def _missed_clusters(sample: Sample, centers: Floats, power: int) -> float:
     return float(np.exp(np.bincount(owners, escapes)) @ losses)
 
 
-def _optimism(sample: Sample, centers: Floats, power: int) -> float:
+def optimism_of(sample: Sample, centers: Floats, power: int) -> float:
     """The bootstrap's estimate of how much the centers' cost on the sample flatters them.
 
     Disturb the weights as much as sampling did, and fit anew. The new centers exploit the

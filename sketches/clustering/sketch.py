@@ -1,15 +1,18 @@
 """The sketch for k-means and k-median."""
 
-from typing import Any
+from typing import Any, Self
 
 from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.limits import MAX_K, memory_for, whole
 from pointsketch.sketches.clustering import choosing, queries
 from pointsketch.sketches.clustering.choosing import Choice
+from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
+from pointsketch.sketches.core.sketch import class_of
 from pointsketch.sketches.tables.sample import Sample
 
 
@@ -118,7 +121,7 @@ class ClusteringSketch(SampledSketch[G]):
     def coreset(
         self, size: int | None = None, k: int = 20, objective: Objective = "kmeans"
     ) -> Coreset:
-        """Weighted live points on which any centers cost about what they do on all of them.
+        """Weighted points on which any centers cost about what they do on all of them.
 
         Args:
             size: If given, they are thinned to at most this many, by their sensitivity.
@@ -142,15 +145,12 @@ class ClusteringSketch(SampledSketch[G]):
 
         def solve() -> Coreset:
             sample = self._sample()
-            points, weights = queries.by_sensitivity(sample, most, k, power)
+            picture, doubts = self._picture(sample, k, power)
+            points, weights = queries.by_sensitivity(*picture.as_points(self.grid), most, k, power)
             exact = sample.exact and len(points) == len(sample)
             result = Coreset(
-                count=self.count,
-                exact=exact,
-                points=self.grid.restore(points),
-                weights=weights.copy(),
+                count=self.count, exact=exact, points=self.grid.restore(points), weights=weights
             )
-            doubts = queries.coreset_doubts(sample, self.grid, self.count, k, power)
             return checks.qualified(result, sample, doubts)
 
         return self._answer(Coreset, solve)
@@ -165,20 +165,30 @@ class ClusteringSketch(SampledSketch[G]):
     def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
         return queries.evaluate(sample, self.grid, self.count, centers, power)
 
+    def _picture(self, sample: Sample, k: int, power: int) -> tuple[Clouds, list[str]]:
+        """What a coreset is made of, and every doubt that fitting k centers would raise."""
+        return Clouds.of_points(sample.points, sample.weights), self._solve(
+            sample, k, power
+        ).warnings
+
 
 class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledSpec):
-    """A sketch from which k-means and k-median can be solved, for any k.
+    """A sketch from which k-means and k-median can be solved, with no sample of the data.
 
     It follows "Nearly Optimal Dynamic k-Means Clustering for High-Dimensional Data" (Hu, Song, Yang
-    and Zhong, 2018), with a budget of memory in place of the paper's constants.
+    and Zhong, 2018). Given `k` and `epsilon`, its size follows from them, as `saved_size` tells,
+    and it keeps exact sums that give each answer a `certain_upper`. Otherwise it has a budget
+    of `memory`, and suits up to about 100 clusters.
 
     Args:
         grid: The bounds and the resolution of the points.
-        memory: The sketch's size in bytes. The default depends on the dimension.
+        k: With `epsilon`, the most centers that will be asked for.
+        epsilon: The relative error in the cost to size the sketch for, from 0.001 to 0.5.
+        memory: In place of those, the sketch's size in bytes. The default depends on the dimension.
         seed: The sketch's randomness. Only sketches with one seed can be added.
 
     Raises:
-        InputError: The memory or the seed is out of range.
+        InputError: An argument is out of range, or both `epsilon` and `memory` are given.
 
     Example:
         >>> sketch = CoresetSketch(Grid([0, 0], [100, 100], resolution=1))
@@ -188,6 +198,22 @@ class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledS
         [[0.0, 1.0], [90.0, 90.0]]
     """
 
-    def __init__(self, grid: Grid, *, memory: int | None = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        k: int | None = None,
+        epsilon: float | None = None,
+        memory: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        if k is not None:
+            raise InputError("k sizes a sketch only together with epsilon; give both, or neither")
         fields = SampledSpec.sized(grid, memory_for(grid.dimension, memory), seed)
         super().__init__(SampledSpec(**fields))
+
+    def __new__(cls, *_: Any, epsilon: float | None = None, **__: Any) -> Self:
+        """With `epsilon`, the sketch is of a subclass, which is saved as a kind of its own."""
+        return super().__new__(cls if epsilon is None else class_of("coreset-sized"))
+
+    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for help() to show arguments

@@ -73,10 +73,21 @@ def small_sample(sample: Sample, k: int, per_center: float = _POINTS_PER_CENTER)
     """Warn if the sample has fewer than `per_center` points for each of k centers."""
     if sample.exact or len(sample) >= per_center * k:
         return []
-    return [
+    return [too_few(sample, k, MORE_MEMORY)]
+
+
+def too_few(sample: Sample, k: int, remedy: str) -> str:
+    return (
         f"a sample of {len(sample):,} points is too small for {k:,} centers, so the centers may be "
-        f"poor and their cost understated; {MORE_MEMORY}, or ask for fewer centers"
-    ]
+        f"poor and their cost understated; {remedy}, or ask for fewer centers"
+    )
+
+
+def sums_disagree(remedy: str) -> str:
+    return (
+        "the exact sums hold a cost that the sample does not show, so it has missed a small, far "
+        f"cluster, and the true cost may be anywhere up to `certain_upper`; {remedy}"
+    )
 
 
 def unexplained_mass(sample: Sample, values: Floats) -> list[str]:

@@ -378,5 +378,10 @@ class Sketch(ABC, Generic[S]):
             return result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
 
 
+def class_of(kind: str) -> Any:
+    """The class that is saved under this name."""
+    return _KINDS[kind]
+
+
 def _from_bytes(data: bytes) -> Sketch[Any]:
     return Sketch.from_bytes(data)

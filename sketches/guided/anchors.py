@@ -19,12 +19,13 @@ from pointsketch.sketches.tables.simd import PRODUCT_LANES, PRODUCT_ROWS, keep_l
 Shorts = NDArray[np.int16]
 Words = NDArray[np.int32]
 
-_NEVER = 2**31 - 1
+NEVER = 2**31 - 1
+"""A score that no anchor has."""
 
 
 def reach_of(dimension: int) -> int:
     """The greatest coordinate for which |anchor|²/2 − anchor·point fits in 32 bits."""
-    return min(math.isqrt((_NEVER - 1) * 2 // (3 * dimension)), 2**15 - 1)
+    return min(math.isqrt((NEVER - 1) * 2 // (3 * dimension)), 2**15 - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +69,16 @@ class Anchors:
         The distances are compared without their last bit, and a tie goes to the first anchor.
         """
         owners, scores = np.empty((2, len(tiles.pairs), PRODUCT_LANES), np.int32)
-        _nearest(tiles.pairs, *self._packed, owners, scores)
+        _nearest(tiles.pairs, *self.packed, owners, scores)
         found = owners.reshape(-1)[: tiles.count].astype(np.int64)
         return found, 2 * scores.reshape(-1)[: tiles.count].astype(np.int64)
 
     @cached_property
-    def _packed(self) -> tuple[Words, Words]:
+    def packed(self) -> tuple[Words, Words]:
         """The anchors as (groups, pairs of columns, PRODUCT_ROWS), and half their squared norms."""
         count, dimension = self.points.shape
         padded = np.pad(self.points, [(0, -count % PRODUCT_ROWS), (0, dimension % 2)])
-        halves = np.full(len(padded), _NEVER, np.int32)
+        halves = np.full(len(padded), NEVER, np.int32)
         halves[:count] = (np.einsum("aj,aj->a", self.points, self.points, dtype=np.int64) + 1) // 2
         groups = padded.view(np.int32).reshape(len(padded) // PRODUCT_ROWS, PRODUCT_ROWS, -1)
         return np.ascontiguousarray(groups.transpose(0, 2, 1)), halves
@@ -102,7 +103,7 @@ def _nearest(pairs: Words, groups: Words, halves: Words, owners: Words, scores: 
     products = np.empty((PRODUCT_ROWS, PRODUCT_LANES), np.int32)
     for tile in range(len(pairs)):
         lanes, owner, best = pairs[tile], owners[tile], scores[tile]
-        owner[:], best[:] = 0, _NEVER
+        owner[:], best[:] = 0, NEVER
         for group in range(len(groups)):
             pair_products(products, groups, group * depth * PRODUCT_ROWS, lanes, depth)
             first = group * PRODUCT_ROWS

@@ -6,13 +6,10 @@ from typing import Self
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.guided.guide import Guide, Places
 from pointsketch.sketches.tables import sums
 from pointsketch.sketches.tables.records import Rows
-
-OUTER = 2.0
-"""A point is in the outer cell if its squared distance is this many times the typical one. In high
-dimension almost none is that the guide was fitted for, so a new cluster gets cells of its own."""
 
 
 def shape(guide: Guide) -> tuple[int, int]:
@@ -21,7 +18,7 @@ def shape(guide: Guide) -> tuple[int, int]:
 
 def indices(guide: Guide, places: Places) -> Ints:
     """Each point's row of the table: the inner cells come first."""
-    return np.where(places.squares > OUTER * guide.typical, len(guide), 0) + places.owners
+    return np.where(places.squares > guide.outer, len(guide), 0) + places.owners
 
 
 def add(table: Ints, guide: Guide, places: Places, weights: Ints) -> None:
@@ -50,12 +47,17 @@ class Cells:
         """The cells of all the points but the `known` ones. Raises `NoAnswerError`."""
         table = table.copy()
         add(table, guide, guide.place(known.columns), -known.weights)
+        return cls.read(table, guide, np.arange(len(table)) % len(guide), bits)
+
+    @classmethod
+    def read(cls, table: Ints, guide: Guide, anchors: Ints, bits: int) -> Self:
+        """The cells of a table whose rows belong to these anchors. Raises `NoAnswerError`."""
         used = np.flatnonzero(table[:, 0])
         found = sums.Sums.read(table[used], len(guide.middle), bits)
         live = found.counts > 0
         used, counts = used[live], found.counts[live]
         means = found.coordinates[live] / counts[:, None]
-        offsets = np.square(means - guide.points[used % len(guide)]).sum(axis=1)
+        offsets = np.square(means - guide.points[anchors[used]]).sum(axis=1)
         squares = sums.joined(found.limbs[live]) / guide.fineness**2 / counts
         variances = squares - offsets
         single = (means == np.rint(means)).all(axis=1) & (np.abs(variances) <= 1e-14 * squares)
@@ -63,6 +65,10 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    @property
+    def clouds(self) -> Clouds:
+        return Clouds(self.means, self.counts.astype(np.float64), self.variances)
 
     @property
     def drift(self) -> float:

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.queries import Clustering, rounding_margin
 from pointsketch.sketches.clustering.solver import solve
 from pointsketch.sketches.core import checks
@@ -36,6 +37,10 @@ _ADRIFT = 0.075
 """The share of the points' squared distances from their anchors that is common to a whole cell. It
 was 0.04 with a guide that fits, and at least 0.1 with one fitted to other data."""
 
+_FAR_APART, _ENOUGH_SHOWN, _UNSHOWN_SHARE = 16, 12, 0.25
+"""An outer cell mixes far clusters if its variance is this many times its inner edge. It takes this
+many sampled points to show them all; and such cells may have this share of the cost unannounced."""
+
 _LIKELY = 0.5
 """A sampled point stands for itself if it had this chance of being found."""
 
@@ -46,28 +51,6 @@ and has this many points to show. On text embeddings, showing any more of them r
 _RICH, _RICH_PER_COLUMN = 50, 4
 """With this many shown points for each center, they are a better picture than the cells' means. In
 16 dimensions 76 were, and in 64 dimensions 58 were not."""
-
-
-@dataclass(frozen=True, eq=False)
-class Clouds:
-    """Weighted means, each with the mean squared distance of its points from it."""
-
-    means: Floats
-    weights: Floats
-    variances: Floats
-
-    @classmethod
-    def joined(cls, *parts: Self) -> Self:
-        return cls(
-            np.vstack([part.means for part in parts]),
-            np.concatenate([part.weights for part in parts]),
-            np.concatenate([part.variances for part in parts]),
-        )
-
-    def sizes(self, centers: Floats) -> Floats:
-        """The weight that is nearest to each center."""
-        owners = nearest(self.means, centers)[0]
-        return np.bincount(owners, self.weights, len(centers)).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +82,7 @@ class Queries:
 
     def cluster(self, k: int, power: int) -> Clustering:
         """At most k centers, largest cluster first."""
-        clouds = self._clouds(k)
+        clouds = self.picture(k)
         centers = solve(clouds.means, clouds.weights, k, power, self.grid.project, clouds.variances)
         sizes = clouds.sizes(centers)
         order = np.argsort(-sizes, kind="stable")
@@ -111,7 +94,7 @@ class Queries:
 
     def evaluate(self, centers: Floats, power: int) -> Clustering:
         """The cost of `centers`, given in steps of the grid."""
-        sizes = self._clouds(len(centers)).sizes(centers)
+        sizes = self.picture(len(centers)).sizes(centers)
         return self._price(centers, sizes, len(centers), power)
 
     def _half(self, parity: int) -> Ints:
@@ -124,7 +107,7 @@ class Queries:
         scatters = cells.counts * cells.variances
         shown = np.bincount(self.homes[self._half(0)], minlength=len(cells))
         costly = (scatters > _COARSE * scatters.sum() / k) & (shown >= _LEAST_SHOWN)
-        mixed = cells.outer & (cells.variances > cell_sums.OUTER * self.guide.typical)
+        mixed = cells.outer & (cells.variances > self.guide.outer)
         rich = shown.sum() >= k * max(_RICH, _RICH_PER_COLUMN * self.grid.dimension)
         return np.asarray((shown >= 2) & (mixed | costly | rich))
 
@@ -133,7 +116,7 @@ class Queries:
         half = self._half(0)
         return half[self._coarse(k)[self.homes[half]]]
 
-    def _clouds(self, k: int) -> Clouds:
+    def picture(self, k: int) -> Clouds:
         """The strays, the cells' means, and the coarse cells' points, moved to their true means."""
         cells, sample, shown = self.cells, self.sample, self._shown(k)
         homes, weights = self.homes[shown], sample.weights[shown]
@@ -185,17 +168,34 @@ class Queries:
         margin += rounding_margin(sample, grid, spans, power)
         unchecked = self._unchecked(guesses, power)
         unit = grid.resolution**power
+        strays = Clouds.of_points(sample.points[self.strays], sample.rows.weights[self.strays])
+        everything = Clouds.joined(strays, cells.clouds)
         result = Clustering(
             count=self.count,
             estimate=cost * unit,
             lower=max(cost - margin - unchecked, 0.0) * unit,
             upper=(cost + margin) * unit,
+            certain_upper=None
+            if sample.unmatched
+            else everything.certain_upper(centers, power, grid),
             centers=grid.restore(centers),
             sizes=sizes,
         )
-        return checks.qualified(
-            result, sample, checks.coarse_grid(grid, (cost / self.count) ** (1 / power))
-        )
+        warnings = checks.coarse_grid(grid, (cost / self.count) ** (1 / power))
+        if self._unshown(power) > _UNSHOWN_SHARE * cost:
+            warnings.append(checks.sums_disagree(checks.MORE_MEMORY))
+        return checks.qualified(result, sample, warnings)
+
+    def _unshown(self, power: int) -> float:
+        """The cost that rests on a handful of sampled points in cells that mix far clusters.
+
+        Each such cell's scatter is certain, but where in the cell it lies is not.
+        """
+        cells = self.cells
+        members = np.bincount(self.homes[self._half(1)], minlength=len(cells))
+        mixed = cells.outer & (cells.variances > _FAR_APART * self.guide.outer)
+        few = mixed & (members < _ENOUGH_SHOWN)
+        return float(cells.counts[few] @ cells.variances[few] ** (power / 2))
 
     def _unchecked(self, guesses: Floats, power: int) -> float:
         """By how much the guesses may be too high without the sample showing it.
@@ -230,13 +230,20 @@ class Queries:
         unused = self.homes >= 0
         unused[self._shown(k)] = False
         points, weights = self.sample.points[unused], self.sample.weights[unused]
-        gain, margin = _next_gain(points, weights, centers, power, self.grid)
-        if gain - margin <= (_MISFIT_ADRIFT if self.cells.drift > _ADRIFT else _MISFIT):
-            return []
-        return [
-            "the data has drifted from the guide, or the guide is too small, so better centers "
-            f"would cost at least {gain - margin:.1%} less; {REFIT}"
-        ]
+        return misfit(points, weights, centers, power, self.grid, self.cells.drift)
+
+
+def misfit(
+    points: Floats, weights: Floats, centers: Floats, power: int, grid: Grid, drift: float
+) -> list[str]:
+    """Warn if sampled points that had no say in the centers would surely improve them."""
+    gain, margin = _next_gain(points, weights, centers, power, grid)
+    if gain - margin <= (_MISFIT_ADRIFT if drift > _ADRIFT else _MISFIT):
+        return []
+    return [
+        "the data has drifted from the guide, or the guide is too small, so better centers "
+        f"would cost at least {gain - margin:.1%} less; {REFIT}"
+    ]
 
 
 def _next_gain(

@@ -5,12 +5,13 @@ the same arguments can be added, and nothing here may change without breaking th
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Columns, Ints
+from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.core.grid import Grid
@@ -32,16 +33,31 @@ _MIDDLE_ROWS = 512
 
 def fit(grid: Grid, sample: Any, anchors: int, seed: int) -> Guide:
     """A guide with at most this many anchors. Rows that have no place on the grid are left out."""
-    columns = _pilot_columns(grid, sample, anchors * ROWS_PER_ANCHOR)
+    fitted, held_out = split(grid, sample, anchors * ROWS_PER_ANCHOR)
+    middle, shift = frame(fitted, max(grid.bits))
+    tiles = Tiles.framed(fitted, middle, shift)
+    search = Search.flat(tiles.rows(grid.dimension), tiles, seed)
+    guide = Guide.of(middle, shift, search.fit(affordable(anchors, fitted)))
+    return replace(guide, typical=typical_of(guide.place(held_out).squares, guide))
+
+
+def split(grid: Grid, sample: Any, size: int) -> tuple[Columns, Columns]:
+    """At most `size` of a sample's rows: those to fit anchors to, and those to try them on."""
+    columns = _pilot_columns(grid, sample, size)
     held_out = min(columns.shape[1] // 8, _MOST_HELD_OUT)
-    fitted = np.ascontiguousarray(columns[:, held_out:])
-    middle, shift = _frame(fitted, max(grid.bits))
-    count = max(min(anchors, fitted.shape[1] // _LEAST_ROWS_PER_ANCHOR), 1)
-    search = _Search(Tiles.framed(fitted, middle, shift), grid.dimension, seed)
-    guide = Guide.of(middle, shift, search.refine(search.seed(count)))
-    squares = np.sort(guide.place(np.ascontiguousarray(columns[:, : held_out or None])).squares)
-    usual = squares[: math.ceil(0.98 * len(squares))]  # so that a few strays do not decide it
-    return replace(guide, typical=max(math.fsum(usual) / len(usual), guide.fineness**-2))
+    parts = columns[:, held_out:], columns[:, : held_out or None]
+    return np.ascontiguousarray(parts[0]), np.ascontiguousarray(parts[1])
+
+
+def affordable(anchors: int, fitted: Columns) -> int:
+    """As many of the anchors as these rows are enough for."""
+    return max(min(anchors, int(fitted.shape[1]) // _LEAST_ROWS_PER_ANCHOR), 1)
+
+
+def typical_of(squares: Floats, guide: Guide) -> float:
+    """The mean of these squared distances, but for the furthest, lest a few strays decide it."""
+    usual = np.sort(squares)[: math.ceil(0.98 * len(squares))]
+    return max(math.fsum(usual) / len(usual), float(guide.fineness**-2))
 
 
 def _pilot_columns(grid: Grid, sample: Any, size: int) -> Columns:
@@ -55,7 +71,7 @@ def _pilot_columns(grid: Grid, sample: Any, size: int) -> Columns:
     return grid.quantize(Pilot.of(rows, np.ones(len(rows), np.int64), size).rows)
 
 
-def _frame(columns: Columns, bits: int) -> tuple[Ints, int]:
+def frame(columns: Columns, bits: int) -> tuple[Ints, int]:
     """The middle and the shift that bring all but the furthest strays within 16 bits."""
     first = np.sort(columns[:, :_MIDDLE_ROWS], axis=1)
     middle = first[:, first.shape[1] // 2].astype(np.int64)
@@ -67,16 +83,30 @@ def _frame(columns: Columns, bits: int) -> tuple[Ints, int]:
     return middle, shift
 
 
-class _Search:
-    def __init__(self, tiles: Tiles, dimension: int, seed: int) -> None:
-        self._tiles = tiles
-        self._rows = tiles.rows(dimension)
-        self._norms = _norms(self._rows)
+Nearest = Callable[[Shorts], tuple[Ints, Ints]]
+"""Gives what `Anchors.nearest` does, for these anchors and the rows of a search."""
+
+
+class Search:
+    """k-means on rows of 16-bit integers."""
+
+    def __init__(self, rows: Shorts, nearest: Nearest, seed: int) -> None:
+        self._rows = rows
+        self._scores = nearest
+        self._norms = _norms(rows)
         self._seed = seed
 
-    def seed(self, count: int) -> Shorts:
-        """k-means++, with each round adding a quarter as many anchors again."""
-        anchors = self._rows[:1]
+    @classmethod
+    def flat(cls, rows: Shorts, tiles: Tiles, seed: int) -> Self:
+        """The search that compares every row with every anchor. `tiles` are the same rows."""
+        return cls(rows, lambda anchors: Anchors(anchors).nearest(tiles), seed)
+
+    def fit(self, count: int) -> Shorts:
+        """At most this many anchors."""
+        return self.refine(self.seed(self._rows[:1], count))
+
+    def seed(self, anchors: Shorts, count: int) -> Shorts:
+        """k-means++ from these anchors on, with each round adding a quarter as many again."""
         squares = self._nearest(anchors)[1]
         while len(anchors) < count and squares.any():
             more = min(len(anchors) // 4 + 1, count - len(anchors))
@@ -117,7 +147,7 @@ class _Search:
         anchors[np.flatnonzero(idle)[: len(drawn)]] = means + (self._rows[drawn] - means) // 8
 
     def _nearest(self, anchors: Shorts) -> tuple[Ints, Ints]:
-        owners, scores = Anchors(anchors).nearest(self._tiles)
+        owners, scores = self._scores(anchors)
         return owners, np.maximum(scores + self._norms - 1, 0)
 
     def _draw(self, odds: Ints, count: int, purpose: str) -> Ints:

@@ -1,9 +1,9 @@
 """A guide: anchors that were fitted to a sample once, and are then part of a sketch's spec."""
 
 import base64
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, reach_of
 from pointsketch.sketches.tables.sums import LIMB_BITS, LIMBS, Points, by_row, joined
 
 MAX_ANCHORS = 2**15
+
+OUTER = 2.0
+"""A point is in the outer cell if its squared distance is this many times the typical one. In high
+dimension almost none is that the guide was fitted for, so a new cluster gets cells of its own."""
+
+
+def text_of(offsets: Shorts) -> str:
+    """Anchors as a spec keeps them."""
+    return base64.b64encode(offsets.astype("<i2").tobytes()).decode()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,9 @@ class Places:
 
     squares: Floats
     """The same in steps."""
+
+    def __getitem__(self, chosen: Ints) -> "Places":
+        return Places(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -50,13 +62,10 @@ class Guide:
         whole("the guide's shift", self.shift, -15, 31)
         positive("the guide's typical distance", self.typical)
         whole("the number of anchors", len(self), 1, MAX_ANCHORS)
-        if np.abs(self._offsets.astype(np.int32)).max() > reach_of(len(self.middle)):
-            raise InputError("an anchor is out of range")
 
     @classmethod
     def of(cls, middle: Ints, shift: int, offsets: Shorts, typical: float = 1.0) -> Self:
-        text = base64.b64encode(offsets.astype("<i2").tobytes()).decode()
-        return cls(tuple(middle.tolist()), shift, typical, text)
+        return cls(tuple(middle.tolist()), shift, typical, text_of(offsets))
 
     def __len__(self) -> int:
         return len(self._offsets)
@@ -68,6 +77,11 @@ class Guide:
             not 0 <= at < 2**size for at, size in zip(self.middle, bits, strict=True)
         ):
             raise InputError("the guide does not fit the grid")
+
+    @property
+    def outer(self) -> float:
+        """The squared distance from its anchor beyond which a point is in the outer cell."""
+        return OUTER * self.typical
 
     @property
     def fineness(self) -> int:
@@ -88,8 +102,7 @@ class Guide:
     def place(self, columns: Columns) -> Places:
         """Find the anchors of grid points, which are the first columns of these rows."""
         columns = columns[: len(self.middle)]
-        owners, _ = self._search.nearest(Tiles.framed(columns, self._middle, self.shift))
-        points = by_row(columns)
+        owners, points = self._owners(columns), by_row(columns)
         limbs = _squared_distances(points, self.fineness, self.lattice, owners)
         return Places(points, owners, limbs, joined(limbs) / self.fineness**2)
 
@@ -98,10 +111,18 @@ class Guide:
         middle, owners = self._middle[None].astype(np.uint32), np.zeros(len(points), np.int64)
         return joined(_squared_distances(points, 1, middle, owners))
 
+    def _owners(self, columns: Columns) -> Ints:
+        return self._search.nearest(Tiles.framed(columns, self._middle, self.shift))[0]
+
+    def _decoded(self, text: str) -> Shorts:
+        values = np.frombuffer(base64.b64decode(text, validate=True), "<i2")
+        if np.abs(values.astype(np.int32)).max(initial=0) > reach_of(len(self.middle)):
+            raise InputError("an anchor is out of range")
+        return values.astype(np.int16).reshape(-1, len(self.middle))
+
     @cached_property
     def _offsets(self) -> Shorts:
-        values = np.frombuffer(base64.b64decode(self.anchors, validate=True), "<i2")
-        return values.astype(np.int16).reshape(-1, len(self.middle))
+        return self._decoded(self.anchors)
 
     @cached_property
     def _middle(self) -> Ints:
@@ -111,9 +132,9 @@ class Guide:
     def _search(self) -> Anchors:
         return Anchors(self._offsets)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[tuple[int, ...], int, float, str]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         """Leave out the arrays that are derived from the fields."""
-        return type(self), (self.middle, self.shift, self.typical, self.anchors)
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
 
 @kernel

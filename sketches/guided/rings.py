@@ -6,7 +6,7 @@ from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.guided import cells as cell_sums
 from pointsketch.sketches.guided.cells import Cells
-from pointsketch.sketches.guided.guide import Guide, Places
+from pointsketch.sketches.guided.guide import OUTER, Guide, Places
 from pointsketch.sketches.kcenter.summary import Balls, Hull, groups_of
 from pointsketch.sketches.tables import field
 from pointsketch.sketches.tables.records import Rows
@@ -18,7 +18,7 @@ _EDGES = np.array(
 """The squared distance, over the typical one, at which each ring ends. Radii are 3 to 6% apart up
 to 32 times the typical one, and about 20% from there to beyond any grid."""
 
-_FIRST_OUTER = int(np.searchsorted(_EDGES, cell_sums.OUTER, side="right"))
+_FIRST_OUTER = int(np.searchsorted(_EDGES, OUTER, side="right"))
 _KEPT_APART = 8
 """For a query that sets z points aside, rings are told apart for this many times z points."""
 

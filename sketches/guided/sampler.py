@@ -45,6 +45,7 @@ class GuidedSampler(SamplingTable):
     def __post_init__(self) -> None:
         super().__post_init__()
         whole("levels", len(self.groups), 1, 32)
+        whole("repeat_buckets", self.repeat_buckets, repeats.PARTS, 2**20)
         for groups in self.groups[1:]:
             whole("bands", groups, _BANDS, _BANDS)
 
@@ -63,13 +64,14 @@ class GuidedSampler(SamplingTable):
 
     def add_placed(self, tables: Tables, layout: Layout, block: Block, places: Places) -> None:
         """As `add`, for a block whose places are known."""
-        scatter(tables["sampler"], self._addresses_at(layout, block, places), block.weighted)
+        scatter(tables["sampler"], self.addresses_at(layout, block, places), block.weighted)
         repeats.add(tables["repeats"], layout, block)
 
     def _addresses(self, layout: Layout, block: Block) -> Ints:
-        return self._addresses_at(layout, block, self.guide.place(block.columns))
+        return self.addresses_at(layout, block, self.guide.place(block.columns))
 
-    def _addresses_at(self, layout: Layout, block: Block, places: Places) -> Ints:
+    def addresses_at(self, layout: Layout, block: Block, places: Places) -> Ints:
+        """Each row's bucket at each level, for a block whose places are known."""
         groups = np.empty((len(self.groups), len(block)), np.int64)
         groups[0] = places.owners % self.groups[0]
         groups[1:] = np.searchsorted(_EDGES * self.guide.typical, places.squares)

@@ -9,6 +9,7 @@ the centroid that certainly holds all its points, however the projection distort
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -34,6 +35,29 @@ _LIMBS, _LIMB_BITS = 4, 20
 _CLOSE_SCALES = 10
 
 
+@dataclass(frozen=True, eq=False)
+class CoverCells:
+    """The cells of one scale that hold any points."""
+
+    scale: int
+    counts: Ints
+    groups: Ints
+    totals: Ints
+    """The sums of their points."""
+
+    spreads: Floats
+    """Their counts squared, times the mean squared distance of their points from the centroid."""
+
+    homes: Ints
+    """For each known point, its cell, or -1 if nothing else is in that."""
+
+    unmatched: int
+
+    @cached_property
+    def centroids(self) -> Floats:
+        return np.asarray(self.totals / self.counts[:, None])
+
+
 @dataclass(frozen=True)
 class Cover:
     """The geometry: one peeling table of `buckets` buckets for cells of each side 2^cell_bits."""
@@ -49,18 +73,23 @@ class Cover:
             whole("cell_bits", bits, 0, 40)
 
     @classmethod
-    def sized(cls, projection: Projection, bits: tuple[int, ...], memory: int) -> Self:
+    def of_buckets(cls, projection: Projection, bits: tuple[int, ...], buckets: int) -> Self:
         """Scales from the whole grid down to its step, for columns of `bits` bits."""
         width = math.hypot(*(2**size for size in bits)) if projection.reduces else 2 ** max(bits)
         top = max(round(math.log2(width)) - projection.dropped_bits, 1)
         # In the first scale's cells the whole grid fits, so that one always decodes.
         close = range(top - 1, max(top - 1 - _CLOSE_SCALES, -1), -1)
-        cell_bits = (40, *close, *range(top - 2 - _CLOSE_SCALES, -1, -2))
+        return cls(projection, (40, *close, *range(top - 2 - _CLOSE_SCALES, -1, -2)), buckets)
+
+    @classmethod
+    def sized(cls, projection: Projection, bits: tuple[int, ...], memory: int) -> Self:
+        """The cover that takes at most `memory` bytes."""
+        scales = len(cls.of_buckets(projection, bits, peeling.PARTS).cell_bits)
         bucket_bytes = 20 + sum((size + 28) // 8 for size in bits) + 6 * _LIMBS
-        buckets = memory // (bucket_bytes * (len(cell_bits) - 1)) // peeling.PARTS * peeling.PARTS
+        buckets = memory // (bucket_bytes * (scales - 1)) // peeling.PARTS * peeling.PARTS
         if buckets < 16:
             raise InputError(f"this memory is too little for {len(bits)} columns; allow more")
-        return cls(projection, cell_bits, buckets)
+        return cls.of_buckets(projection, bits, buckets)
 
     def shapes(self) -> Shapes:
         shape = self.buckets, padded(_KEY_WORDS + _LIMBS + self.projection.dimension)
@@ -76,27 +105,46 @@ class Cover:
 
     def without(self, tables: Tables, seed: int, known: Rows, bits: tuple[int, ...]) -> Balls:
         """The cells at the finest scale that decodes, with the `known` live points taken out."""
+        cells = self.decode(tables, seed, known, bits)
+        radii = self._radii(cells, seed, bits)
+        return Balls(
+            middles=cells.centroids,
+            radii=np.abs(radii),
+            counts=cells.counts,
+            groups=cells.groups,
+            centroids=cells.centroids,
+            blurs=None,
+            homes=cells.homes,
+            unmatched=cells.unmatched + int(np.count_nonzero(radii < 0)),
+        )
+
+    def decode(self, tables: Tables, seed: int, known: Rows, bits: tuple[int, ...]) -> CoverCells:
+        """The same cells as their sums. A known point of weight 0 is only given its home."""
         layout, moments = Layout.of(_KEY_BITS, seed), self._moments(known)
         for scale, keys in reversed(list(enumerate(self._keys(known, seed)))):
             block = layout.pack(Rows(keys, known.weights))
-            moments[:, :_KEY_WORDS] = block.weighted[:, :_KEY_WORDS]
-            table = tables[f"cover {scale}"].copy()
-            peeling.add(table, layout, block.checksums, -moments % field.P)
+            table = tables[f"cover {scale}"]
+            if known.weights.any():
+                moments[:, :_KEY_WORDS] = block.weighted[:, :_KEY_WORDS]
+                table = table.copy()
+                peeling.add(table, layout, block.checksums, -moments % field.P)
             if peeled := peeling.peel(table, layout):
-                unmatched, live = peeled[0].unmatched, peeled[0].weights > 0
+                live = peeled[0].weights > 0
                 cells, sums = peeled[0][live], field.signed(peeled[1][live])
+                if int(cells.weights.max(initial=0)) << max(*bits, _LIMB_BITS) > field.P // 2:
+                    raise NoAnswerError("a cell's sums overflowed; use a coarser resolution")
                 places = {key: at for at, key in enumerate(layout.pack(cells).checksums.tolist())}
-                homes = np.array([places.get(key, -1) for key in block.checksums.tolist()], int)
-                centroids, radii = self._balls(cells.weights, sums, scale, seed, bits)
-                return Balls(
-                    middles=centroids,
-                    radii=np.abs(radii),
+                limbs, totals = np.split(sums[:, _KEY_WORDS:][:, : _LIMBS + len(bits)], [_LIMBS], 1)
+                norms = sum(limbs[:, at].astype(object) << at * _LIMB_BITS for at in range(_LIMBS))
+                squared = (totals.astype(object) ** 2).sum(axis=1)
+                return CoverCells(
+                    scale=scale,
                     counts=cells.weights,
                     groups=cells.columns[2].astype(int),
-                    centroids=centroids,
-                    blurs=None,
-                    homes=homes,
-                    unmatched=unmatched + int(np.count_nonzero(radii < 0)),
+                    totals=totals,
+                    spreads=(norms * cells.weights.astype(object) - squared).astype(float),
+                    homes=np.array([places.get(key, -1) for key in block.checksums.tolist()], int),
+                    unmatched=peeled[0].unmatched,
                 )
         raise NoAnswerError("the cover does not decode at any scale; allow more memory")
 
@@ -118,28 +166,21 @@ class Cover:
         _fill_moments(rows.columns[: self.projection.dimension], records)
         return weigh(records, rows.weights)
 
-    def _balls(
-        self, counts: Ints, sums: Ints, scale: int, seed: int, bits: tuple[int, ...]
-    ) -> tuple[Floats, Floats]:
-        """Each cell's centroid, and the lesser of two certain bounds on its points' distance.
+    def _radii(self, cells: CoverCells, seed: int, bits: tuple[int, ...]) -> Floats:
+        """The lesser of two certain bounds on the distance of a cell's points from its centroid.
 
-        The bound is -1 for a cell whose sums no points could have, since a delete was unmatched.
+        It is -1 for a cell whose sums no points could have, since a delete was unmatched.
         """
-        if int(counts.max(initial=0)) << max(*bits, _LIMB_BITS) > field.P // 2:
-            raise NoAnswerError("a cell's sums overflowed; use a coarser resolution")
-        limbs, totals = np.split(sums[:, _KEY_WORDS:][:, : _LIMBS + len(bits)], [_LIMBS], axis=1)
-        norms = sum(limbs[:, at].astype(object) << at * _LIMB_BITS for at in range(_LIMBS))
-        scatter = norms * counts.astype(object) - (totals.astype(object) ** 2).sum(axis=1)
-        centroids = totals / counts[:, None]
+        counts, centroids = cells.counts, cells.centroids
         low, high = np.zeros(len(bits)), 2.0 ** np.array(bits) - 1
-        possible = (scatter >= 0) & ((centroids >= low) & (centroids <= high)).all(axis=1)
+        possible = (cells.spreads >= 0) & ((centroids >= low) & (centroids <= high)).all(axis=1)
         if not self.projection.reduces:
-            side, shifts = 2 ** self.cell_bits[scale], self._shifts(scale, seed)
-            corners = (totals // counts[:, None] + shifts) // side * side - shifts
+            side, shifts = 2 ** self.cell_bits[cells.scale], self._shifts(cells.scale, seed)
+            corners = (cells.totals // counts[:, None] + shifts) // side * side - shifts
             low, high = np.maximum(corners, low), np.minimum(corners + side - 1, high)
         to_corner = np.linalg.norm(np.maximum(centroids - low, high - centroids), axis=1)
-        by_variance = np.sqrt(np.abs(scatter.astype(float)) * (counts - 1)) / counts
-        return centroids, np.where(possible, np.minimum(to_corner, by_variance), -1.0)
+        by_variance = np.sqrt(np.abs(cells.spreads) * (counts - 1)) / counts
+        return np.where(possible, np.minimum(to_corner, by_variance), -1.0)
 
 
 @kernel

@@ -47,6 +47,11 @@ class Census:
     unseen_squares: float
     """The sum of the squared multiplicities of all the rows that are still unknown."""
 
+    @classmethod
+    def none(cls, sampled: Block) -> "Census":
+        """What is known with no such table."""
+        return cls(sampled[:0], sampled.weights[:0], np.zeros(len(sampled), bool), 0.0)
+
 
 def shape(layout: Layout, buckets: int) -> tuple[int, ...]:
     """The table's shape: a counter for each bit of each word after the count."""

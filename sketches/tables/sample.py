@@ -54,6 +54,9 @@ class Sample:
     """By how much the unseen points' squared multiplicities add up to more than the sample
     suggests. It is large when heavily repeated points were missed, and others bear their mass."""
 
+    blind_reach: float = 0.0
+    """A lone point within this many steps of the others is no likelier to be sampled than they."""
+
     parts: int = 1
     """How many samples were joined. Each was rescaled alone, so their biases do not average out."""
 
@@ -99,6 +102,7 @@ class Sample:
             np.concatenate([part.copies for part in parts]),
             sum(part.unmatched for part in parts),
             sum(part.unexplained for part in parts),
+            max(part.blind_reach for part in parts),
             len(parts),
         )
 

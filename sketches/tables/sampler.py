@@ -62,19 +62,19 @@ class SamplingTable(ABC):
     spread: int
     strata: int
     repeat_buckets: int
+    """0 if there is no table of repeats."""
 
     def __post_init__(self) -> None:
         whole("spread", self.spread, 1, 256)
         whole("strata", self.strata, 1, 32)
-        whole("repeat_buckets", self.repeat_buckets, repeats.PARTS, 2**20)
         for groups in self.groups:
             whole("groups", groups, 1, 2**28)
 
     def shapes(self, layout: Layout) -> Shapes:
-        return {
-            "sampler": (self.strata * self._columns, layout.width),
-            "repeats": repeats.shape(layout, self.repeat_buckets),
-        }
+        shapes: Shapes = {"sampler": (self.strata * self._columns, layout.width)}
+        if not self.repeat_buckets:
+            return shapes
+        return {**shapes, "repeats": repeats.shape(layout, self.repeat_buckets)}
 
     def add(self, tables: Tables, layout: Layout, block: Block) -> None:
         scatter(tables["sampler"], self._addresses(layout, block), block.weighted)
@@ -89,7 +89,9 @@ class SamplingTable(ABC):
         single, singles = layout.singletons(table)
         first = np.unique(layout.pack(singles).checksums, return_index=True)[1]
         sampled = layout.pack(singles[first])
-        census = repeats.census(tables["repeats"], layout, sampled)
+        census = repeats.Census.none(sampled)
+        if self.repeat_buckets:
+            census = repeats.census(tables["repeats"], layout, sampled)
         heavy = census.heavy
         sure = np.append(census.sure & (np.abs(sampled.weights) > 1), np.ones(len(heavy), bool))
         joined = Rows.concatenate([sampled, heavy])
@@ -117,6 +119,7 @@ class SamplingTable(ABC):
             sample,
             rows=Rows(sample.rows.columns, certain),
             unmatched=unmatched,
+            blind_reach=self._blind_reach(empty),
             unexplained=max(census.unseen_squares - float(expected), 0.0),
         )
 
@@ -158,6 +161,10 @@ class SamplingTable(ABC):
         at_level = free[self._groups_of(addresses)] + own
         return np.asarray(1 - np.prod(1 - np.minimum(at_level, 1), axis=0))
 
+    def _blind_reach(self, empty: Bools) -> float:
+        """`Sample.blind_reach`, where the groups follow a grid."""
+        return 0.0
+
     @abstractmethod
     def _addresses(self, layout: Layout, block: Block) -> Ints:
         """Each row's bucket at each level."""
@@ -181,6 +188,7 @@ class Sampler(SamplingTable):
     def __post_init__(self) -> None:
         super().__post_init__()
         whole("levels", len(self.cell_bits), max(len(self.groups), 1), min(len(self.groups), 32))
+        whole("repeat_buckets", self.repeat_buckets, repeats.PARTS, 2**20)
         for bits in self.cell_bits:
             whole("cell_bits", bits, 0, 31)
 
@@ -191,11 +199,7 @@ class Sampler(SamplingTable):
         A wider `spread` takes more points from crowded cells, but leaves fewer groups in which
         sparse ones can be alone, so a small table gets less than is asked.
         """
-        diagonal_bits = round(math.log2(math.hypot(*(2**b for b in layout.bits[:dimension]))))
-        projection = Projection.onto(_AXES, layout.bits[:dimension])
-        top = min(max(diagonal_bits - projection.dropped_bits - (4 if dimension < 3 else 2), 0), 31)
-        close = range(top, max(top - _CLOSE_LEVELS, 0), -1)
-        cell_bits = (*close, *range(top - _CLOSE_LEVELS - 1, 4, -2), 0)
+        projection, cell_bits = _levels(layout.bits[:dimension])
         columns, repeat_buckets = table_size(layout, memory, len(cell_bits))
         spread = max(min(spread, int(columns / len(cell_bits)) // _LEAST_GROUPS), 1)
         groups = int(columns / len(cell_bits)) // spread
@@ -210,14 +214,42 @@ class Sampler(SamplingTable):
             repeat_buckets=repeat_buckets,
         )
 
+    @classmethod
+    def of_columns(cls, bits: tuple[int, ...], columns: int, least_groups: int) -> Self:
+        """The sampler with about this many columns, or more if each level is to have its groups."""
+        projection, cell_bits = _levels(bits)
+        each = -(-columns // len(cell_bits))
+        spread = min(max(each // max(least_groups, _LEAST_GROUPS), 1), 8)
+        groups = (max(each // spread, least_groups),) * len(cell_bits)
+        repeat_buckets = repeats.PARTS * min(max(columns // 64, 4), 256)
+        return cls(projection, cell_bits, groups, spread, STRATA, repeat_buckets)
+
     def shapes(self, layout: Layout) -> Shapes:
         whole("the sampler's dimension", self.projection.dimension, 1, len(layout.bits))
         return super().shapes(layout)
+
+    def _blind_reach(self, empty: Bools) -> float:
+        """The side of the finest cells at which a lone point is likelier found than not."""
+        free = _free_chances(empty, stratum_chances(self.strata) / self.spread, self.spread)
+        by_level = np.add.reduceat(free, np.cumsum((0, *self.groups[:-1]))) / self.groups
+        missed = np.cumprod(1 - by_level[::-1])[::-1]
+        seeing = np.array(self.cell_bits)[missed < 0.5]
+        bits = seeing.min() if len(seeing) else max(self.cell_bits) + 1
+        return float(2.0 ** (bits + self.projection.dropped_bits))
 
     def _addresses(self, layout: Layout, block: Block) -> Ints:
         levels, cell_hashes = _randomness(self, layout.seed)
         axes = self.projection.apply(block.columns, layout.seed, "sampler")
         return _addresses(axes, block.checksums, levels, cell_hashes, self.spread, self.strata)
+
+
+def _levels(bits: tuple[int, ...]) -> tuple[Projection, tuple[int, ...]]:
+    """The axes on which cells are taken, and their sides, for columns of these sizes."""
+    diagonal_bits = round(math.log2(math.hypot(*(2**size for size in bits))))
+    projection = Projection.onto(_AXES, bits)
+    top = min(max(diagonal_bits - projection.dropped_bits - (4 if len(bits) < 3 else 2), 0), 31)
+    close = range(top, max(top - _CLOSE_LEVELS, 0), -1)
+    return projection, (*close, *range(top - _CLOSE_LEVELS - 1, 4, -2), 0)
 
 
 @lru_cache(maxsize=64)

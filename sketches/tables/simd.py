@@ -23,7 +23,8 @@ LINE = 2 * LANES
 PRODUCT_ROWS, PRODUCT_LANES = 6, 64 if binding.get_host_cpu_features().get("avx512bw") else 16
 """The shape of `pair_products`' result, which just fits in the processor's vector registers."""
 
-_SQUARE = 8
+SQUARE = 8
+"""The side of the blocks in which a matrix is transposed."""
 
 _WORD = ir.IntType(64)
 
@@ -42,13 +43,18 @@ def _splat(builder: Any, value: Any, lanes: int) -> Any:
 def _adder(count: int) -> Any:
     @intrinsic
     def add(_: Any, target: Any, at: Any, source: Any, start: Any, modulus: Any) -> Any:
-        """target[at:at + count] += source[start:start + count], modulo `modulus`."""
+        """target[at:at + count] += source[start:start + count], modulo `modulus`.
+
+        `source` holds residues, or unsigned numbers of 32 bits.
+        """
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             vector = ir.VectorType(_WORD, count)
             into = _pointer(context, builder, target, arguments[0], arguments[1], vector)
-            addend = _pointer(context, builder, source, arguments[2], arguments[3], vector)
-            total = builder.add(builder.load(into, align=8), builder.load(addend, align=8))
+            given = ir.VectorType(element_type(context, source), count)
+            where = _pointer(context, builder, source, arguments[2], arguments[3], given)
+            addend = builder.zext(builder.load(where, align=given.element.width // 8), vector)
+            total = builder.add(builder.load(into, align=8), addend)
             reduced = builder.sub(total, _splat(builder, arguments[4], count))
             smaller = builder.icmp_unsigned("<", total, reduced)
             builder.store(builder.select(smaller, total, reduced), into, align=8)
@@ -59,6 +65,19 @@ def _adder(count: int) -> Any:
 
 
 add_lanes, add_line = _adder(LANES), _adder(LINE)
+
+
+@intrinsic
+def copy_square(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    """target[at:at + SQUARE] = source[start:start + SQUARE]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(element_type(context, target), SQUARE)
+        into = _pointer(context, builder, target, arguments[0], arguments[1], vector)
+        values = _pointer(context, builder, source, arguments[2], arguments[3], vector)
+        builder.store(builder.load(values, align=1), into, align=1)
+
+    return types.void(target, types.int64, source, types.int64), generate
 
 
 @intrinsic
@@ -78,27 +97,26 @@ def add_at_bits(_: Any, target: Any, at: Any, word: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def _transpose_square(
+def transpose_square(
     _: Any, target: Any, at: Any, down: Any, source: Any, start: Any, across: Any
 ) -> Any:
-    """target[at + j·down + i] = source[start + i·across + j], for i and j below _SQUARE."""
+    """target[at + j·down + i] = source[start + i·across + j], for i and j below SQUARE."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         element = element_type(context, target)
-        vector, align = ir.VectorType(element, _SQUARE), element.width // 8
+        vector, align = ir.VectorType(element, SQUARE), element.width // 8
 
         def line(index: int, kind: Any, array: Any, first: Any, stride: Any) -> Any:
             offset = builder.add(first, builder.mul(stride, _WORD(index)))
             return _pointer(context, builder, kind, array, offset, vector)
 
         into, out_of = (target, *arguments[:3]), (source, *arguments[3:])
-        lines = [builder.load(line(i, *out_of), align=align) for i in range(_SQUARE)]
-        half, indices = _SQUARE // 2, ir.VectorType(ir.IntType(32), _SQUARE)
+        lines = [builder.load(line(i, *out_of), align=align) for i in range(SQUARE)]
+        half, indices = SQUARE // 2, ir.VectorType(ir.IntType(32), SQUARE)
         zips = [
-            indices([first + n // 2 + n % 2 * _SQUARE for n in range(_SQUARE)])
-            for first in (0, half)
+            indices([first + n // 2 + n % 2 * SQUARE for n in range(SQUARE)]) for first in (0, half)
         ]
-        for _ in range(_SQUARE.bit_length() - 1):  # perfect shuffles, which add up to a transpose
+        for _ in range(SQUARE.bit_length() - 1):  # perfect shuffles, which add up to a transpose
             lines = [
                 builder.shuffle_vector(lines[i], lines[i + half], z)
                 for i in range(half)
@@ -227,10 +245,10 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
 @inline
 def transpose(source: Any, across: int, rows: int, columns: int, target: Any, down: int) -> None:
     """target[j·down + i] = source[i·across + j], for i below `rows` and j below `columns`."""
-    square_rows, square_columns = rows // _SQUARE * _SQUARE, columns // _SQUARE * _SQUARE
-    for j in range(0, square_columns, _SQUARE):
-        for i in range(0, square_rows, _SQUARE):
-            _transpose_square(target, j * down + i, down, source, i * across + j, across)
+    square_rows, square_columns = rows // SQUARE * SQUARE, columns // SQUARE * SQUARE
+    for j in range(0, square_columns, SQUARE):
+        for i in range(0, square_rows, SQUARE):
+            transpose_square(target, j * down + i, down, source, i * across + j, across)
     for j in range(columns):
         for i in range(square_rows if j < square_columns else 0, rows):
             target[np.uint64(j * down + i)] = source[np.uint64(i * across + j)]

@@ -1,16 +1,16 @@
 """Tables with a row of exact sums for each cell: a count, some wide numbers, and coordinates."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.errors import NoAnswerError
-from pointsketch.sketches.base.jit import kernel
+from pointsketch.sketches.base.jit import inline, kernel
 from pointsketch.sketches.tables import field
-from pointsketch.sketches.tables.simd import LINE, prefetch, transpose
+from pointsketch.sketches.tables.simd import LANES, LINE, add_lanes, add_line, prefetch, transpose
 
 Points = NDArray[np.uint32]
 """Grid points stored row by row: C-contiguous, of shape (rows, columns)."""
@@ -34,12 +34,16 @@ def limbs_of(values: Floats) -> Ints:
     return np.asarray(np.fmod(shifted, 2**LIMB_BITS).astype(np.int64))
 
 
+@kernel
 def joined(limbs: Ints) -> Floats:
     """The wide numbers that have these parts, or sums of parts, to float precision."""
-    total = np.zeros(len(limbs))
-    for at in reversed(range(LIMBS)):
-        total = total * 2**LIMB_BITS + limbs[:, at]
-    return total
+    totals = np.empty(len(limbs))
+    for i in range(len(limbs)):
+        total = 0.0
+        for at in range(LIMBS):
+            total = total * 2**LIMB_BITS + limbs[i, LIMBS - 1 - at]
+        totals[i] = total
+    return totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +78,31 @@ def by_row(columns: Columns) -> Points:
 @kernel
 def add(table: Ints, cells: Ints, limbs: Ints, points: Points, weights: Ints) -> None:
     """Add weights[i] times (1, limbs[i], points[i]) to the row cells[i]."""
-    head, width = 1 + limbs.shape[1], table.shape[1]
+    head, width, dimension = 1 + limbs.shape[1], table.shape[1], points.shape[1]
+    lines = dimension // LINE * LINE
     for i in range(len(cells)):
-        ahead = cells[min(i + 2, len(cells) - 1)] * width
+        ahead = cells[np.uint64(min(i + 2, len(cells) - 1))] * width
         for word in range(0, width, LINE):
             prefetch(table, ahead + word)
-        row = table[cells[i]]
-        row[0] = field.add(row[0], field.to_residue(weights[i]))
-        _add_times(row[1:], limbs[i], weights[i])
-        _add_times(row[head:], points[i], weights[i])
+        cell, weight = np.uint64(cells[i]), weights[i]
+        table[cell, 0] = field.add(table[cell, 0], field.to_residue(weight))
+        if weight == 1:  # then nothing needs multiplying, and whole lines can be added at once
+            start = cells[i] * width
+            for j in range(0, head - 1, LANES):
+                add_lanes(table, start + 1 + j, limbs, i * (head - 1) + j, field.P)
+            for j in range(0, lines, LINE):
+                add_line(table, start + head + j, points, i * dimension + j, field.P)
+        else:
+            for j in range(head - 1):
+                _add_times(table, cell, 1 + j, limbs[i, j], weight)
+        for j in range(lines if weight == 1 else 0, dimension):
+            _add_times(table, cell, head + j, points[i, np.uint64(j)], weight)
 
 
-@kernel
-def _add_times(target: Ints, values: NDArray[Any], weight: int) -> None:
+@inline
+def _add_times(table: Ints, cell: np.uint64, word: int, value: int, weight: int) -> None:
     if abs(weight) < _LIGHT:
-        for j in range(len(values)):
-            target[j] = field.add(target[j], field.to_residue(weight * int(values[j])))
+        product = field.to_residue(weight * int(value))
     else:
-        for j in range(len(values)):
-            target[j] = field.add(target[j], field.multiply(weight % field.P, int(values[j])))
+        product = field.multiply(weight % field.P, int(value))
+    table[cell, np.uint64(word)] = field.add(table[cell, np.uint64(word)], product)

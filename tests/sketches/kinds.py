@@ -73,6 +73,17 @@ KINDS = [
         lambda: GuidedKCenterSketch(GRID, points(range(200)), groups=LABELS, memory=99_000, seed=7),
         lambda s: s.kcenter(3),
     ),
+    Kind(
+        "coreset-sized",
+        lambda: CoresetSketch(GRID, k=3, epsilon=0.3, seed=7),
+        lambda s: s.kmeans(3),
+    ),
+    Kind(
+        "coreset-guided-sized",
+        # The guide sees one corner of the grid, so much of the stream goes to far cells.
+        lambda: GuidedCoresetSketch(GRID, points(range(600)) % 90, k=3, epsilon=0.1, seed=7),
+        lambda s: s.kmeans(3),
+    ),
     Kind("lloyd", lambda: LloydSketch(GRID, points(range(4))), lambda s: s.clustering()),
     Kind(
         "lloyd-median",

@@ -5,7 +5,14 @@ import json
 import numpy as np
 import pytest
 
-from pointsketch.sketches import Grid, GuidedCoresetSketch, GuidedKCenterSketch, LloydSketch, Sketch
+from pointsketch.sketches import (
+    CoresetSketch,
+    Grid,
+    GuidedCoresetSketch,
+    GuidedKCenterSketch,
+    LloydSketch,
+    Sketch,
+)
 from tests.sketches.kinds import KINDS, points
 from tests.support import ROOT
 
@@ -62,6 +69,15 @@ FITTED = {
         lambda rows: GuidedCoresetSketch(Grid.cosine(39), rows, memory=250_000),
         _wide,
     ),
+    "sized-whole": (
+        lambda rows: GuidedCoresetSketch(Grid([-9] * 39, 14, 1), rows, k=9, epsilon=0.05),
+        _wide,
+    ),
+    "sized-cosine": (
+        lambda rows: GuidedCoresetSketch(Grid.cosine(117), rows, k=4, epsilon=0.2),
+        lambda count: np.hstack([_wide(count), _wide(count)[:, ::-1], _wide(count) % 5]),
+    ),
+    "sized-unguided": (lambda _: CoresetSketch(Grid([-9] * 39, 14, 1), k=2, epsilon=0.5), _wide),
     "guided-geo": (lambda rows: GuidedKCenterSketch(Grid.geo(), rows, memory=150_000), _places),
     "lloyd-cosine": (lambda rows: LloydSketch(Grid.cosine(39), rows[:7]), _wide),
     "lloyd-geo": (lambda rows: LloydSketch(Grid.geo(), rows[:7], "kmedian"), _places),

@@ -1,0 +1,102 @@
+"""A guide of two levels, and how it is fitted. As with the flat one, all of that is in integers."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pointsketch.sketches.base.arrays import Columns, Ints
+from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.guided import fitting
+from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles
+from pointsketch.sketches.guided.guide import MAX_ANCHORS, OUTER, Guide, text_of
+from pointsketch.sketches.sized.tree import Groups, Routes, framed, paired
+
+_LEAST_ROWS = 8192
+"""A small guide is fitted to more than its share of rows, since that takes next to no time."""
+
+_ROWS_PER_HEAD = 128
+
+_MOST_REACH, _BEYOND_THE_SAMPLE = 9.0, 1.3
+"""Inner cells reach a little beyond the squared distances that the sample showed, so that outer
+ones stay empty until something new comes; but never beyond three typical distances."""
+
+
+def sample_rows(anchors: int) -> int:
+    """The most rows of a sample that a guide of this many anchors uses."""
+    return max(anchors * fitting.ROWS_PER_ANCHOR, _LEAST_ROWS)
+
+
+def heads_for(anchors: int, probes: int) -> int:
+    """The number of heads with which a point is compared with the fewest heads and anchors."""
+    return min(math.isqrt(anchors * probes), anchors)
+
+
+@dataclass(frozen=True)
+class TreeGuide(Guide):
+    """A guide whose anchors are each in the group of the nearest of `heads`.
+
+    A point's anchor is the nearest in the groups of its `probes` nearest heads. It is in that
+    anchor's outer cell if their squared distance is above `reach`. `heads` is in base 64 too.
+    """
+
+    heads: str
+    probes: int
+    reach: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        heads = whole("the number of heads", len(self._heads.points), 1, MAX_ANCHORS)
+        whole("the number of probes", self.probes, 1, min(heads, MAX_DIMENSION))
+        if not 2**-32 < positive("the guide's reach", self.reach) < 2**84:
+            raise InputError("the guide's reach is out of range")
+
+    @classmethod
+    def fitted(cls, grid: Grid, sample: Any, anchors: int, probes: int, seed: int) -> Self:
+        """A guide with at most this many anchors, from the sample's rows that lie on the grid."""
+        fitted, held_out = fitting.split(grid, sample, sample_rows(anchors))
+        middle, shift = fitting.frame(fitted, max(grid.bits))
+        anchors = fitting.affordable(anchors, fitted)
+        pairs = framed(fitted, middle, shift)
+        rows = np.ascontiguousarray(pairs.view(np.int16)[:, : grid.dimension])
+        count = heads_for(anchors, probes)
+        few = rows[: count * _ROWS_PER_HEAD]
+        heads = Anchors(fitting.Search.flat(few, Tiles.of(few), seed).fit(count))
+        routes = Routes.of(pairs, heads, min(probes, len(heads.points)))
+        search = fitting.Search(rows, lambda some: Groups.of(some, heads).nearest(routes), seed)
+        found = search.refine(search.seed(heads.points, anchors))
+        used = np.diff(Routes.of(paired(found), heads, 1).starts) > 0
+        guide = cls(
+            middle=tuple(middle.tolist()),
+            shift=shift,
+            typical=1.0,
+            anchors=text_of(found),
+            heads=text_of(heads.points[used]),
+            probes=min(probes, int(used.sum())),
+            reach=1.0,
+        )
+        squares = guide.place(held_out).squares
+        typical = fitting.typical_of(squares, guide)
+        reach = min(max(_BEYOND_THE_SAMPLE * squares.max(), OUTER * typical), _MOST_REACH * typical)
+        return replace(guide, typical=typical, reach=float(reach))
+
+    @property
+    def outer(self) -> float:
+        return self.reach
+
+    def _owners(self, columns: Columns) -> Ints:
+        routes = Routes.of(framed(columns, self._middle, self.shift), self._heads, self.probes)
+        return self._groups.nearest(routes)[0]
+
+    @cached_property
+    def _heads(self) -> Anchors:
+        heads: Shorts = self._decoded(self.heads)
+        return Anchors(heads)
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups.of(self._offsets, self._heads)

@@ -1,0 +1,267 @@
+"""The cost of given centers, from exact sums over cells and a sample of the cells' points.
+
+Sending each cell whole to its nearest center has a cost that the sums give exactly. The sample
+only has to estimate what points save by choosing for themselves, which is little where cells are
+small. Where they are large, the sample is the better witness alone, and the sums watch over it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.clustering.clouds import Clouds
+from pointsketch.sketches.core.distances import PointSet, nearest
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.tables.sample import Z_95, Sample, margin_of
+
+_SETTLED = 3.0
+"""A cell is settled if its center's border is this many times its own radius from its mean."""
+
+_LEAST_ALONE = 100
+"""With fewer points than this in the unsettled cells, the sample never prices those alone."""
+
+_GENEROUS = 1.5
+"""The factor by which a cell's points may save more than normal ones would."""
+
+_erfc = np.vectorize(math.erfc, otypes=[float])
+
+_UNSEEN = 3
+"""By the rule of three, a sample may have missed whatever is worth this many of its points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Cells that hold every live point once, and a sample whose point i is in cell `homes[i]`."""
+
+    cells: Clouds
+    sample: Sample
+    homes: Ints
+
+    @cached_property
+    def stand_for(self) -> Floats:
+        """The sample's unbiased weights, which are not rescaled to any count."""
+        return self.sample.copies / self.sample.chances
+
+    @cached_property
+    def members(self) -> Ints:
+        """The number of sampled points in each cell."""
+        return np.bincount(self.homes, minlength=len(self.cells))
+
+    @cached_property
+    def scatters(self) -> Floats:
+        """The sum of the squared distances of each cell's points from its mean."""
+        return self.cells.weights * self.cells.variances
+
+    @cached_property
+    def unexplained(self) -> Bools:
+        """The cells with far more points than the sample suggests: a few, heavily repeated."""
+        shown = np.bincount(self.homes, self.stand_for, len(self.cells))
+        return np.asarray(self.cells.weights > 2 * shown + 3 * _UNSEEN * self.stand_for.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Price:
+    """A cost in steps of the grid, and how far below and above it the true one may be."""
+
+    cost: float
+    below: float
+    above: float
+    sizes: Floats
+    hidden: float = 0.0
+    """By how much the sums show more cost than the sample can account for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pricing:
+    """What the cells and the sample of a partition say about these centers."""
+
+    partition: Partition
+    grid: Grid
+    centers: Floats
+    power: int
+
+    def price(self) -> Price:
+        """The better of the two estimates, held within what the sums allow."""
+        price = self._by_sums()
+        if self.partition.members[~self._known].sum() >= _LEAST_ALONE:
+            alone = self._by_sample()
+            price = alone if alone.below + alone.above < price.below + price.above else price
+        most = float(self._totals.sum())
+        least = most - float(self._most_saved.sum())
+        if self.grid.metric == "geo":  # for which `_totals` are no bound
+            return price
+        cost = min(max(price.cost, least), most)
+        below, above = min(price.below, cost - least), min(price.above, most - cost)
+        return replace(price, cost=cost, below=below, above=above)
+
+    @cached_property
+    def settled(self) -> Bools:
+        """The cells of which all but a few points have the same nearest center."""
+        _, first, second = self._nearest
+        border = (np.sqrt(second) - np.sqrt(first)) / 2
+        return np.asarray(border >= _SETTLED * np.sqrt(self.partition.cells.variances))
+
+    @cached_property
+    def sampled(self) -> tuple[Ints, Floats]:
+        """Each sampled point's nearest center, and its distance to it."""
+        return nearest(self.partition.sample.points[:, : self.grid.dimension], self.centers)
+
+    def _by_sums(self) -> Price:
+        """The exact cost of whole cells, less what the sample's points save."""
+        partition, plausible = self.partition, self._plausibly_saved
+        terms = partition.stand_for * self._savings
+        saved, margin = float(terms.sum()), margin_of(terms, partition.sample.chances)
+        # A thin sample can miss the few cells in which most is saved, and then understates its
+        # own noise. So that is taken to be at least what round cells would give.
+        weights = np.where(partition.unexplained, 0, partition.cells.weights)
+        stand_for = weights.sum() / len(partition.sample)
+        noise = Z_95 * math.sqrt(stand_for * weights @ self._normal_savings(self.grid.dimension)[1])
+        most = (
+            saved
+            + max(margin, noise)
+            + _UNSEEN * float(plausible.sum()) / len(terms) / self.grid.dimension
+        )
+        if saved - margin < plausible.sum() < most:
+            most = float(plausible.sum())
+            saved = min(saved, most / 2)
+        heavy = np.minimum(self._most_saved, 4 * plausible)[partition.unexplained].sum()
+        return Price(
+            cost=float(self._totals.sum()) - saved,
+            below=float(most - saved + heavy + self._hidden_scatter),
+            above=Z_95 * float(np.linalg.norm(terms)),
+            sizes=partition.cells.sizes(self.centers),
+        )
+
+    def _by_sample(self) -> Price:
+        """The sums for the cells that they price well, and the sample's mean for the others."""
+        partition, known, sample = self.partition, self._known, self.partition.sample
+        loose = ~known[partition.homes]
+        count = float(partition.cells.weights[~known].sum())
+        weights = sample.weights[loose] * count / sample.weights[loose].sum()
+
+        def margin(values: Floats, others: Floats | float) -> float:
+            return sample.margin(np.where(loose, values - weights @ values[loose] / count, others))
+
+        corrections = -float(partition.stand_for[~loose] @ self._savings[~loose])
+        cost = float(self._totals[known].sum() + weights @ self._costs[loose]) + corrections
+        noise = margin(self._costs, -self._savings)
+        # The sample can price whole cells too, and the sums know that answer.
+        shortfall = self._totals[~known].sum() - weights @ self._tangents[loose]
+        hidden = float(shortfall) if shortfall > 2 * margin(self._tangents, 0.0) else 0.0
+        sizes = partition.cells[known].sizes(self.centers)
+        sizes += np.bincount(self.sampled[0][loose], weights, len(self.centers))
+        unchecked = self._plausibly_saved[known & (partition.members == 0)].sum()
+        return Price(cost, noise + float(unchecked), noise + hidden, sizes, hidden)
+
+    @cached_property
+    def _nearest(self) -> tuple[Ints, Floats, Floats]:
+        """Each cell's center, and the squared distances from its mean to the nearest two."""
+        owners, first, second = PointSet(self.partition.cells.means).two_nearest(self.centers)
+        return owners, first, np.maximum(second, first)
+
+    @cached_property
+    def _known(self) -> Bools:
+        """The cells whose cost the sums give closely: the settled ones, and those far from all."""
+        return self.settled | (self._nearest[1] >= 4 * self.partition.cells.variances)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        """The mean squared distance of each cell's points from its center."""
+        return self._nearest[1] + self.partition.cells.variances
+
+    @cached_property
+    def _guesses(self) -> Floats:
+        return np.asarray(self.grid.lengths(np.sqrt(self._squares)) ** self.power)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self.partition.cells.weights * self._guesses
+
+    @cached_property
+    def _costs(self) -> Floats:
+        return np.asarray(self.grid.lengths(self.sampled[1]) ** self.power)
+
+    @cached_property
+    def _tangents(self) -> Floats:
+        """Each sampled point's share of its cell's total, which is linear in its squared distance.
+
+        For k-means it is the cost of going to the cell's center, and for k-median a little more.
+        """
+        homes, points = self.partition.homes, self.partition.sample.points
+        offsets = points[:, : self.grid.dimension] - self.centers[self._nearest[0][homes]]
+        relative = np.square(offsets).sum(axis=1) / np.maximum(self._squares[homes], 1e-300)
+        return np.asarray(self._guesses[homes] * (1 + self.power / 2 * (relative - 1)))
+
+    @cached_property
+    def _savings(self) -> Floats:
+        return self._tangents - self._costs
+
+    @cached_property
+    def _most_saved(self) -> Floats:
+        """A certain bound for each cell: no point is nearer to a center than it is to the mean."""
+        cells = self.partition.cells
+        least = np.maximum(np.sqrt(self._nearest[1]) - np.sqrt(cells.variances), 0) ** self.power
+        return np.asarray(np.maximum(self._totals - cells.weights * least, 0))
+
+    @cached_property
+    def _plausibly_saved(self) -> Floats:
+        """A generous guess for each cell: all its variance lies across its nearest border.
+
+        With several centers nearby it could save at each border, but not with all its variance.
+        """
+        cells = self.partition.cells
+        saved = _GENEROUS * cells.weights * self._normal_savings(1)[0]
+        if self.power == 1:  # the root of a mean square is above the mean, by up to this
+            saved += self._totals * cells.variances / np.maximum(self._squares, 1e-300) / 2
+        return np.minimum(saved, self._most_saved)
+
+    def _normal_savings(self, axes: int) -> tuple[Floats, Floats]:
+        """The mean and mean square of what a point of each cell saves at its nearest border.
+
+        The cell is taken to be normal, with its variance shared among so many axes.
+        """
+        _, first, second = self._nearest
+        deviations = 2 * self._apart * np.sqrt(self.partition.cells.variances / axes)
+        z = np.minimum(second - first, 40 * deviations) / np.maximum(deviations, 1e-100)
+        density, tail = np.exp(-z * z / 2) / math.sqrt(2 * math.pi), _erfc(z / math.sqrt(2)) / 2
+        scales = deviations * self.power / 2 * self._guesses / np.maximum(self._squares, 1e-100)
+        mean, square = density - z * tail, (1 + z * z) * tail - z * density
+        return scales * mean.clip(min=0), scales**2 * square.clip(min=0)
+
+    @cached_property
+    def _apart(self) -> Floats:
+        """The distance between each cell's nearest two centers, or 0 if there is only one."""
+        owners = self._nearest[0]
+        rivals = _runners_up(self.partition.cells.means, self.centers, owners)
+        return np.asarray(np.linalg.norm(self.centers[rivals] - self.centers[owners], axis=1))
+
+    @cached_property
+    def _hidden_scatter(self) -> float:
+        """The cost in scatter that the sums hold and the sample lacks, beyond its noise.
+
+        It comes from a few points far from their cell's mean, which may be near another center.
+        """
+        partition, cells = self.partition, self.partition.cells
+        if self.power == 1:
+            return 0.0
+        points = partition.sample.points[:, : self.grid.dimension]
+        squares = np.square(points - cells.means[partition.homes]).sum(axis=1)
+        terms = partition.stand_for * (squares - cells.variances[partition.homes])
+        shortfall = -float(terms.sum())
+        return shortfall if shortfall > 2 * margin_of(terms, partition.sample.chances) else 0.0
+
+
+def _runners_up(points: Floats, centers: Floats, owners: Ints) -> Ints:
+    """Each point's nearest center but its owner."""
+    middle, found = centers.mean(axis=0), []
+    centers = centers - middle
+    for start in range(0, len(points), 1024):
+        scores = (
+            np.square(centers).sum(axis=1) - 2 * (points[start : start + 1024] - middle) @ centers.T
+        )
+        scores[np.arange(len(scores)), owners[start : start + 1024]] = np.inf
+        found.append(scores.argmin(axis=1))
+    return np.concatenate(found)
