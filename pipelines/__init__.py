@@ -7,16 +7,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pointsketch.pipelines.batch.read_rows import ReadRows
     from pointsketch.pipelines.cli.main import main
     from pointsketch.pipelines.launch.running import run
     from pointsketch.pipelines.problems import Problem, Setup, register
     from pointsketch.pipelines.results.answer import Answer
 
-__all__ = ["Answer", "Problem", "Setup", "main", "register", "run"]
+__all__ = ["Answer", "Problem", "ReadRows", "Setup", "main", "register", "run"]
 
 _HOMES = {
     "Answer": "results.answer",
     "Problem": "problems",
+    "ReadRows": "batch.read_rows",
     "Setup": "problems",
     "main": "cli.main",
     "register": "problems",

@@ -7,9 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pointsketch.transforms.coders import SketchCoder
-    from pointsketch.transforms.combine import QueryFn, SketchFn
-    from pointsketch.transforms.merge import NextPass
+    from pointsketch.transforms.changes.repeats import DropRepeats
+    from pointsketch.transforms.changes.upsert import Upsert
+    from pointsketch.transforms.combining.coders import SketchCoder
+    from pointsketch.transforms.combining.fns import QueryFn, SketchFn
+    from pointsketch.transforms.combining.next_pass import NextPass
+    from pointsketch.transforms.combining.totals import RunningTotals
+    from pointsketch.transforms.combining.two_pass import TwoPassFacility
+    from pointsketch.transforms.elements.screening import BadRow
     from pointsketch.transforms.problems import (
         F2,
         Diameter,
@@ -37,13 +42,19 @@ if TYPE_CHECKING:
         RegressFn,
         Sketches,
     )
-    from pointsketch.transforms.totals import RunningTotals
-    from pointsketch.transforms.two_pass import TwoPassFacility
+    from pointsketch.transforms.results.assign import Assign
+    from pointsketch.transforms.results.center_rows import CenterRows
+    from pointsketch.transforms.results.query import Query
+    from pointsketch.transforms.results.track import TrackClusters
 
 __all__ = [
     "F2",
+    "Assign",
+    "BadRow",
+    "CenterRows",
     "Diameter",
     "DiameterFn",
+    "DropRepeats",
     "Embedding",
     "EmbeddingFn",
     "F2Fn",
@@ -64,6 +75,7 @@ __all__ = [
     "NextPass",
     "Product",
     "ProductFn",
+    "Query",
     "QueryFn",
     "Regress",
     "RegressFn",
@@ -71,16 +83,25 @@ __all__ = [
     "SketchCoder",
     "SketchFn",
     "Sketches",
+    "TrackClusters",
     "TwoPassFacility",
+    "Upsert",
 ]
 
 _HOMES = {
-    "NextPass": "merge",
-    "QueryFn": "combine",
-    "RunningTotals": "totals",
-    "SketchCoder": "coders",
-    "SketchFn": "combine",
-    "TwoPassFacility": "two_pass",
+    "Assign": "results.assign",
+    "BadRow": "elements.screening",
+    "CenterRows": "results.center_rows",
+    "DropRepeats": "changes.repeats",
+    "NextPass": "combining.next_pass",
+    "Query": "results.query",
+    "QueryFn": "combining.fns",
+    "RunningTotals": "combining.totals",
+    "SketchCoder": "combining.coders",
+    "SketchFn": "combining.fns",
+    "TrackClusters": "results.track",
+    "TwoPassFacility": "combining.two_pass",
+    "Upsert": "changes.upsert",
 }
 """The module of each name that is not in `problems`."""
 

@@ -5,7 +5,8 @@ a `QueryFn` or a transform over one, so all three of a problem's classes have it
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -25,10 +26,12 @@ from pointsketch.sketches import (
     SignSketch,
     Sketch,
 )
+from pointsketch.transforms.combining.template import AnyGrid, Unplanned, on_grid, required
+from pointsketch.transforms.elements.fields import ColumnsAndRoles, Roles
 
 
 class Definition:
-    def __init__(self, like: Sketch[Any], query: str, **arguments: Any) -> None:
+    def __init__(self, like: Sketch[Any] | Unplanned, query: str, **arguments: Any) -> None:
         super().__init__(like, query, **arguments)  # type: ignore[call-arg]
 
 
@@ -37,17 +40,20 @@ class _Clustering(Definition):
 
     def __init__(
         self,
-        grid: Grid,
-        k: int,
+        grid: AnyGrid = None,
+        k: int | None = None,
         *,
         guide: Any = None,
         improving: bool = False,
         memory: int | None = None,
         seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             k: The number of centers.
             guide: A sample of the points, as for `GuidedCoresetSketch`. Give one for embeddings,
                 or for hundreds of centers.
@@ -55,20 +61,23 @@ class _Clustering(Definition):
                 with positions, and cannot delete.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        like: Sketch[Any]
         if improving and guide is not None:
             raise InputError("an improving sketch takes no guide")
-        if improving:
-            like = ImprovingCoresetSketch(grid, memory=memory, seed=seed)
-        elif guide is not None:
-            like = GuidedCoresetSketch(grid, guide, k=k, memory=memory, seed=seed)
-        else:
-            like = CoresetSketch(grid, memory=memory, seed=seed)
-        super().__init__(like, self._objective, k=k)
+        centers = required("k", k)
+
+        def make(grid: Grid) -> Sketch[Any]:
+            if improving:
+                return ImprovingCoresetSketch(grid, memory=memory, seed=seed)
+            if guide is not None:
+                return GuidedCoresetSketch(grid, guide, k=centers, memory=memory, seed=seed)
+            return CoresetSketch(grid, memory=memory, seed=seed)
+
+        super().__init__(on_grid(grid, make, guide), self._objective, k=k, **roles)
 
 
 class KMeans(_Clustering):
@@ -82,8 +91,8 @@ class KMedian(_Clustering):
 class KCenter(Definition):
     def __init__(
         self,
-        grid: Grid,
-        k: int,
+        grid: AnyGrid = None,
+        k: int | None = None,
         *,
         outliers: int = 0,
         capacity: int | None = None,
@@ -94,10 +103,13 @@ class KCenter(Definition):
         doubling_dimension: float | None = None,
         memory: int | None = None,
         seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             k: The number of centers.
             outliers: This many points may be left out.
             capacity: The most points that a center takes.
@@ -110,40 +122,47 @@ class KCenter(Definition):
                 dimension.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        like: Sketch[Any]
+        centers = required("k", k)
         shared: dict[str, Any] = {"alpha": alpha, "groups": groups, "memory": memory, "seed": seed}
-        if guide is None:
-            like = KCenterSketch(
+
+        def make(grid: Grid) -> Sketch[Any]:
+            if guide is not None:
+                return GuidedKCenterSketch(grid, guide, k=centers, **shared)
+            return KCenterSketch(
                 grid,
-                k=k,
+                k=centers,
                 outliers=outliers,
                 constrained=capacity is not None,
                 doubling_dimension=doubling_dimension,
                 **shared,
             )
-        else:
-            like = GuidedKCenterSketch(grid, guide, k=k, **shared)
-        super().__init__(like, "kcenter", k=k, outliers=outliers, capacity=capacity, slack=slack)
+
+        query = {"k": k, "outliers": outliers, "capacity": capacity, "slack": slack}
+        super().__init__(on_grid(grid, make, guide), "kcenter", **query, **roles)
 
 
 class Diameter(Definition):
     def __init__(
         self,
-        grid: Grid,
+        grid: AnyGrid = None,
         *,
         guide: Any = None,
         alpha: float = 4.0,
         doubling_dimension: float | None = None,
         memory: int | None = None,
         seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             guide: A sample of the points, as for `GuidedKCenterSketch`. Give one beyond five
                 dimensions, for a tight `upper`.
             alpha: The approximation factor. A larger one gives a smaller and coarser sketch.
@@ -151,95 +170,123 @@ class Diameter(Definition):
                 dimension.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        like: Sketch[Any]
-        if guide is None:
-            like = KCenterSketch(
+
+        def make(grid: Grid) -> Sketch[Any]:
+            if guide is not None:
+                return GuidedKCenterSketch(grid, guide, alpha=alpha, memory=memory, seed=seed)
+            return KCenterSketch(
                 grid, alpha=alpha, doubling_dimension=doubling_dimension, memory=memory, seed=seed
             )
-        else:
-            like = GuidedKCenterSketch(grid, guide, alpha=alpha, memory=memory, seed=seed)
-        super().__init__(like, "diameter")
+
+        super().__init__(on_grid(grid, make, guide), "diameter", **roles)
 
 
 class Furthest(Definition):
     def __init__(
         self,
-        grid: Grid,
-        others: Any,
+        grid: AnyGrid = None,
+        others: Any = None,
         *,
         guide: Any = None,
         memory: int | None = None,
         seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             others: The points from which distance is measured.
             guide: A sample of the points, as for `GuidedKCenterSketch`. Give one beyond five
                 dimensions, for a tight `upper`.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        like: Sketch[Any]
-        if guide is None:
-            like = KCenterSketch(grid, memory=memory, seed=seed)
-        else:
-            like = GuidedKCenterSketch(grid, guide, memory=memory, seed=seed)
-        super().__init__(like, "furthest", others=others)
+
+        def make(grid: Grid) -> Sketch[Any]:
+            if guide is not None:
+                return GuidedKCenterSketch(grid, guide, memory=memory, seed=seed)
+            return KCenterSketch(grid, memory=memory, seed=seed)
+
+        like = on_grid(grid, make, required("others", others) if guide is None else guide)
+        super().__init__(like, "furthest", others=others, **roles)
 
 
 class MaxCut(Definition):
     def __init__(
         self,
-        grid: Grid,
+        grid: AnyGrid = None,
         norm: float = 2.0,
         *,
         reduce_to: int | None = None,
         memory: int | None = None,
         seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             norm: Distance is in the ℓp norm with this p.
             reduce_to: Keep only a projection to this many dimensions; ℓ2 only.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        like = MaxCutSketch(grid, reduce_to=reduce_to, memory=memory, seed=seed)
-        super().__init__(like, "maxcut", norm=norm)
+        make = partial(MaxCutSketch, reduce_to=reduce_to, memory=memory, seed=seed)
+        super().__init__(on_grid(grid, make), "maxcut", norm=norm, **roles)
 
 
 class Facility(Definition):
     def __init__(
-        self, grid: Grid, opening_cost: float, *, memory: int | None = None, seed: int = 0
+        self,
+        grid: AnyGrid = None,
+        opening_cost: float | None = None,
+        *,
+        memory: int | None = None,
+        seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points.
+            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
+                arguments. On bounded input a transform can find it, if this is left out or is
+                just a metric, "cosine" or "geo".
             opening_cost: The cost of each facility, in units of distance.
             memory: The sketch's size in bytes. The default depends on the dimension.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        super().__init__(FacilitySketch(grid, opening_cost, memory=memory, seed=seed), "facility")
+        cost = required("opening_cost", opening_cost)
+        make = partial(FacilitySketch, opening_cost=cost, memory=memory, seed=seed)
+        super().__init__(on_grid(grid, make), "facility", **roles)
 
 
 class F2(Definition):
     def __init__(
-        self, *, improving: bool = False, memory: int | None = None, seed: int = 0
+        self,
+        *,
+        improving: bool = False,
+        memory: int | None = None,
+        seed: int = 0,
+        **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         """
         Args:
@@ -247,6 +294,7 @@ class F2(Definition):
                 with positions, and cannot delete.
             memory: The sketch's size in bytes; 2 MB by default.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
@@ -254,23 +302,31 @@ class F2(Definition):
         if improving and memory is not None:
             raise InputError("an improving F2 sketch grows with its stream, and takes no memory")
         like = ImprovingF2Sketch(seed=seed) if improving else F2Sketch(memory=memory, seed=seed)
-        super().__init__(like, "f2")
+        super().__init__(like, "f2", **roles)
 
 
 class Regress(Definition):
     def __init__(
-        self, columns: int | Sequence[str], *, ridge: float = 0.0, intercept: bool = True
+        self,
+        columns: int | Sequence[str],
+        *,
+        ridge: float = 0.0,
+        intercept: bool = True,
+        **roles: Unpack[Roles],
     ) -> None:
         """
         Args:
             columns: The number of columns, or their names. The last is the target.
             ridge: This times the sum of the squared slopes is added to the objective.
             intercept: Whether to fit one.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        super().__init__(RegressionSketch(columns), "regress", ridge=ridge, intercept=intercept)
+        super().__init__(
+            RegressionSketch(columns), "regress", ridge=ridge, intercept=intercept, **roles
+        )
 
 
 class ImprovingRegress(Definition):
@@ -282,6 +338,7 @@ class ImprovingRegress(Definition):
         ridge: float = 0.0,
         intercept: bool = True,
         seed: int = 0,
+        **roles: Unpack[Roles],
     ) -> None:
         """
         Args:
@@ -290,33 +347,46 @@ class ImprovingRegress(Definition):
             ridge: This times the sum of the squared slopes is added to the objective.
             intercept: Whether to fit one.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
         like = SignSketch(columns, magnitudes, seed=seed)
-        super().__init__(like, "regress", ridge=ridge, intercept=intercept)
+        super().__init__(like, "regress", ridge=ridge, intercept=intercept, **roles)
 
 
 class Embedding(Definition):
     def __init__(
-        self, columns: int | Sequence[str], magnitudes: ArrayLike, *, seed: int = 0
+        self,
+        columns: int | Sequence[str],
+        magnitudes: ArrayLike,
+        *,
+        seed: int = 0,
+        **roles: Unpack[Roles],
     ) -> None:
         """
         Args:
             columns: The number of columns, or their names.
             magnitudes: The largest absolute value, of all columns or of each.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        super().__init__(SignSketch(columns, magnitudes, seed=seed), "embedding")
+        super().__init__(SignSketch(columns, magnitudes, seed=seed), "embedding", **roles)
 
 
 class Product(Definition):
     def __init__(
-        self, columns: int | Sequence[str], magnitudes: ArrayLike, split: int, *, seed: int = 0
+        self,
+        columns: int | Sequence[str],
+        magnitudes: ArrayLike,
+        split: int,
+        *,
+        seed: int = 0,
+        **roles: Unpack[Roles],
     ) -> None:
         """
         Args:
@@ -324,8 +394,11 @@ class Product(Definition):
             magnitudes: The largest absolute value, of all columns or of each.
             split: A is this many columns, and B the rest.
             seed: The sketch's randomness. Only sketches with one seed can be added.
+            **roles: What the fields of rows mean, as for `SketchFn`.
 
         Raises:
             InputError: An argument is out of range.
         """
-        super().__init__(SignSketch(columns, magnitudes, seed=seed), "product", split=split)
+        super().__init__(
+            SignSketch(columns, magnitudes, seed=seed), "product", split=split, **roles
+        )

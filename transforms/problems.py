@@ -3,28 +3,52 @@
 All three take the arguments of the problem's definition, and check them at once.
 """
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self, Unpack
+
+import apache_beam as beam  # noqa: F401 (the examples use it)
 
 from pointsketch.sketches import Sketch
-from pointsketch.transforms import definitions, merge
-from pointsketch.transforms.combine import QueryFn, SketchFn
+from pointsketch.sketches.toolkit import whole
+from pointsketch.transforms import definitions
+from pointsketch.transforms.combining import merge
+from pointsketch.transforms.combining.fns import QueryFn
+from pointsketch.transforms.elements.fields import ColumnsAndRoles
+from pointsketch.transforms.passes import Passes
 
 
-class _Globally(merge.Globally):
-    def __init__(self, like: Sketch[Any], query: str, **arguments: Any) -> None:
-        super().__init__(QueryFn(like, query, **arguments))
+class _Refinable(merge.Combine):
+    def with_refinement(self, steps: int) -> Self:
+        """Then take exact steps of Lloyd's method, each of which reads the rows again.
 
+        One more pass finds the exact cost of the last centers. The input must be bounded.
 
-class _PerKey(merge.PerKey):
-    def __init__(self, like: Sketch[Any], query: str, **arguments: Any) -> None:
-        super().__init__(QueryFn(like, query, **arguments))
+        Args:
+            steps: How many, from 1 to 100.
+
+        Returns:
+            Such a transform.
+
+        Raises:
+            InputError: `steps` is out of range.
+
+        Example:
+            >>> with beam.Pipeline("FnApiRunner") as pipeline:
+            ...     points = pipeline | beam.Create([[1], [3], [90]])
+            ...     results = points | KMeans.Globally(k=2).with_refinement(1)
+            ...     _ = results | beam.Map(lambda result: print(result.estimate))
+            2.0
+        """
+        recipe = self._recipe
+        assert recipe.query is not None
+        passes = Passes.of_lloyd(recipe.query, recipe.arguments["k"], whole("steps", steps, 1, 100))
+        return self._with(_recipe=replace(recipe, passes=passes))
 
 
 class Sketches:
-    """Transforms that emit the sketch itself, with the spec of `like`. See `SketchFn`.
+    """Transforms that emit the sketch itself. They take the arguments of `SketchFn`.
 
     Example:
-        >>> import apache_beam as beam
         >>> from pointsketch.sketches import F2Sketch
         >>> with beam.Pipeline("FnApiRunner") as pipeline:
         ...     items = pipeline | beam.Create(["a", "b", "a"])
@@ -35,14 +59,14 @@ class Sketches:
     class Globally(merge.Globally):
         """Elements to one sketch for each window."""
 
-        def __init__(self, like: Sketch[Any]) -> None:
-            super().__init__(SketchFn(like))
+        def __init__(self, like: Sketch[Any], **roles: Unpack[ColumnsAndRoles]) -> None:
+            super().__init__(like, None, **roles)
 
     class PerKey(merge.PerKey):
         """(key, element) pairs to one (key, sketch) pair for each key and window."""
 
-        def __init__(self, like: Sketch[Any]) -> None:
-            super().__init__(SketchFn(like))
+        def __init__(self, like: Sketch[Any], **roles: Unpack[ColumnsAndRoles]) -> None:
+            super().__init__(like, None, **roles)
 
 
 class KMeansFn(definitions.KMeans, QueryFn):
@@ -59,15 +83,18 @@ class KMeans:
     """The transforms over `KMeansFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> KMeans.PerKey(Grid(0, 99), k=3).label
-        'KMeans.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = KMeans.Globally(k=2)
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.centers.tolist()))
+        [[2.0], [90.0]]
     """
 
-    class Globally(definitions.KMeans, _Globally):
+    class Globally(definitions.KMeans, _Refinable, merge.Globally):
         """Elements to one `Clustering` for each window."""
 
-    class PerKey(definitions.KMeans, _PerKey):
+    class PerKey(definitions.KMeans, _Refinable, merge.PerKey):
         """(key, element) pairs to one (key, `Clustering`) pair for each key and window."""
 
 
@@ -85,15 +112,18 @@ class KMedian:
     """The transforms over `KMedianFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> KMedian.PerKey(Grid(0, 99), k=3).label
-        'KMedian.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = KMedian.Globally(k=1)
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.centers.round().tolist()))
+        [[3.0]]
     """
 
-    class Globally(definitions.KMedian, _Globally):
+    class Globally(definitions.KMedian, _Refinable, merge.Globally):
         """Elements to one `Clustering` for each window."""
 
-    class PerKey(definitions.KMedian, _PerKey):
+    class PerKey(definitions.KMedian, _Refinable, merge.PerKey):
         """(key, element) pairs to one (key, `Clustering`) pair for each key and window."""
 
 
@@ -111,15 +141,18 @@ class KCenter:
     """The transforms over `KCenterFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> KCenter.PerKey(Grid(0, 99), k=3).label
-        'KCenter.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = KCenter.Globally(k=3)
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.estimate))
+        0.0
     """
 
-    class Globally(definitions.KCenter, _Globally):
+    class Globally(definitions.KCenter, merge.Globally):
         """Elements to one `Covering` for each window."""
 
-    class PerKey(definitions.KCenter, _PerKey):
+    class PerKey(definitions.KCenter, merge.PerKey):
         """(key, element) pairs to one (key, `Covering`) pair for each key and window."""
 
 
@@ -137,15 +170,18 @@ class Diameter:
     """The transforms over `DiameterFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> Diameter.PerKey(Grid(0, 99)).label
-        'Diameter.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = Diameter.Globally()
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.estimate))
+        89.0
     """
 
-    class Globally(definitions.Diameter, _Globally):
+    class Globally(definitions.Diameter, merge.Globally):
         """Elements to one `Extreme` for each window."""
 
-    class PerKey(definitions.Diameter, _PerKey):
+    class PerKey(definitions.Diameter, merge.PerKey):
         """(key, element) pairs to one (key, `Extreme`) pair for each key and window."""
 
 
@@ -163,15 +199,18 @@ class Furthest:
     """The transforms over `FurthestFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> Furthest.PerKey(Grid(0, 99), [[0]]).label
-        'Furthest.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = Furthest.Globally(others=[[0]])
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.points.tolist()))
+        [[90.0]]
     """
 
-    class Globally(definitions.Furthest, _Globally):
+    class Globally(definitions.Furthest, merge.Globally):
         """Elements to one `Extreme` for each window."""
 
-    class PerKey(definitions.Furthest, _PerKey):
+    class PerKey(definitions.Furthest, merge.PerKey):
         """(key, element) pairs to one (key, `Extreme`) pair for each key and window."""
 
 
@@ -189,15 +228,18 @@ class MaxCut:
     """The transforms over `MaxCutFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> MaxCut.PerKey(Grid(0, 99)).label
-        'MaxCut.PerKey'
+        >>> rows = [{"x": 1}, {"x": 3}, {"x": 90}]
+        >>> problem = MaxCut.Globally()
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.estimate))
+        176.0
     """
 
-    class Globally(definitions.MaxCut, _Globally):
+    class Globally(definitions.MaxCut, merge.Globally):
         """Elements to one `Cut` for each window."""
 
-    class PerKey(definitions.MaxCut, _PerKey):
+    class PerKey(definitions.MaxCut, merge.PerKey):
         """(key, element) pairs to one (key, `Cut`) pair for each key and window."""
 
 
@@ -215,15 +257,18 @@ class Facility:
     """The transforms over `FacilityFn`. They take its arguments.
 
     Example:
-        >>> from pointsketch.sketches import Grid
-        >>> Facility.PerKey(Grid(0, 99), 2).label
-        'Facility.PerKey'
+        >>> rows = [{"x": 0}, {"x": 50}]
+        >>> problem = Facility.Globally(opening_cost=2)
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.estimate))
+        4.0
     """
 
-    class Globally(definitions.Facility, _Globally):
+    class Globally(definitions.Facility, merge.Globally):
         """Elements to one `Facilities` for each window."""
 
-    class PerKey(definitions.Facility, _PerKey):
+    class PerKey(definitions.Facility, merge.PerKey):
         """(key, element) pairs to one (key, `Facilities`) pair for each key and window."""
 
 
@@ -240,14 +285,18 @@ class F2:
     """The transforms over `F2Fn`. They take its arguments.
 
     Example:
-        >>> F2.PerKey().label
-        'F2.PerKey'
+        >>> rows = [{"user": "a"}, {"user": "b"}, {"user": "a"}]
+        >>> problem = F2.Globally(columns="user")
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.estimate))
+        5.0
     """
 
-    class Globally(definitions.F2, _Globally):
+    class Globally(definitions.F2, merge.Globally):
         """Elements to one `Result` for each window."""
 
-    class PerKey(definitions.F2, _PerKey):
+    class PerKey(definitions.F2, merge.PerKey):
         """(key, element) pairs to one (key, `Result`) pair for each key and window."""
 
 
@@ -264,14 +313,18 @@ class Regress:
     """The transforms over `RegressFn`. They take its arguments.
 
     Example:
-        >>> Regress.PerKey(2).label
-        'Regress.PerKey'
+        >>> rows = [{"x": x, "y": 1 + 2 * x} for x in range(3)]
+        >>> problem = Regress.Globally(["x", "y"])
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.coefficients.tolist()))
+        [1.0, 2.0]
     """
 
-    class Globally(definitions.Regress, _Globally):
+    class Globally(definitions.Regress, merge.Globally):
         """Elements to one `Regression` for each window."""
 
-    class PerKey(definitions.Regress, _PerKey):
+    class PerKey(definitions.Regress, merge.PerKey):
         """(key, element) pairs to one (key, `Regression`) pair for each key and window."""
 
 
@@ -290,14 +343,18 @@ class ImprovingRegress:
     """The transforms over `ImprovingRegressFn`. They take its arguments.
 
     Example:
-        >>> ImprovingRegress.PerKey(2, magnitudes=9).label
-        'ImprovingRegress.PerKey'
+        >>> rows = [{"at": i, "a": i, "b": 2 * i} for i in range(3)]
+        >>> problem = ImprovingRegress.Globally(["a", "b"], 9, position_column="at")
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.coefficients[1].round()))
+        2.0
     """
 
-    class Globally(definitions.ImprovingRegress, _Globally):
+    class Globally(definitions.ImprovingRegress, merge.Globally):
         """Elements to one `Regression` for each window."""
 
-    class PerKey(definitions.ImprovingRegress, _PerKey):
+    class PerKey(definitions.ImprovingRegress, merge.PerKey):
         """(key, element) pairs to one (key, `Regression`) pair for each key and window."""
 
 
@@ -316,14 +373,18 @@ class Embedding:
     """The transforms over `EmbeddingFn`. They take its arguments.
 
     Example:
-        >>> Embedding.PerKey(2, magnitudes=9).label
-        'Embedding.PerKey'
+        >>> rows = [{"at": i, "a": i, "b": 2 * i} for i in range(3)]
+        >>> problem = Embedding.Globally(["a", "b"], 9, position_column="at")
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.matrix.shape[1]))
+        2
     """
 
-    class Globally(definitions.Embedding, _Globally):
+    class Globally(definitions.Embedding, merge.Globally):
         """Elements to one `Approximation` for each window."""
 
-    class PerKey(definitions.Embedding, _PerKey):
+    class PerKey(definitions.Embedding, merge.PerKey):
         """(key, element) pairs to one (key, `Approximation`) pair for each key and window."""
 
 
@@ -342,12 +403,16 @@ class Product:
     """The transforms over `ProductFn`. They take its arguments.
 
     Example:
-        >>> Product.PerKey(2, 9, split=1).label
-        'Product.PerKey'
+        >>> rows = [{"at": i, "a": i, "b": 2 * i} for i in range(3)]
+        >>> problem = Product.Globally(["a", "b"], 9, 1, position_column="at")
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     results = pipeline | beam.Create(rows) | problem
+        ...     _ = results | beam.Map(lambda result: print(result.matrix.round().tolist()))
+        [[10.0]]
     """
 
-    class Globally(definitions.Product, _Globally):
+    class Globally(definitions.Product, merge.Globally):
         """Elements to one `Approximation` for each window."""
 
-    class PerKey(definitions.Product, _PerKey):
+    class PerKey(definitions.Product, merge.PerKey):
         """(key, element) pairs to one (key, `Approximation`) pair for each key and window."""

@@ -7,11 +7,11 @@ from typing import Any
 
 import apache_beam as beam
 
-from pointsketch.pipelines.batch import specs
 from pointsketch.pipelines.batch.first_pass import profile
 from pointsketch.pipelines.batch.read import Reader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.sketching import LaterPass, WindowSketches
+from pointsketch.pipelines.batch.splits import HALVES
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_files
@@ -40,8 +40,8 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         cluster_ids = ClusterIds.of(plan)
         reader = Reader(session, plan.schema, plan.screen)
         pipeline = session.runner.pipeline()
-        with specs.by_reference([branch.like for branch in plan.branches], session.scratch.folder):
-            outputs = session.collect("sketching", pipeline, _build(pipeline, plan, reader))
+        plan.keep_specs_in(session.scratch.folder)
+        outputs = session.collect("sketching", pipeline, _build(pipeline, plan, reader))
         rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
         found = _in_order(plan, outputs["answers"])
         answers = cluster_ids.name_all(replace(answer, rows=rows) for answer in found)
@@ -74,7 +74,7 @@ def _build(pipeline: beam.Pipeline, plan: Plan, reader: Reader) -> dict[str, bea
             report = not tallies
             reads = [
                 reader.read(pipeline, f"{branch.name} {half}", report=report, half=half)
-                for half in reader.HALVES
+                for half in HALVES
             ]
             passes = [batches for batches, _ in reads]
             tallies += [counted for _, counted in reads]

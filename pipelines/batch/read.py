@@ -1,45 +1,30 @@
 """Reading files as batches of checked rows, with each large file shared between workers."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
 
-from pointsketch.pipelines.batch.coders import Batch
-from pointsketch.pipelines.batch.repeats import DropRepeats
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.spill import Spill
-from pointsketch.pipelines.formats.base import Source, Split
+from pointsketch.pipelines.batch.splits import Half, ShareFiles, Splitter, Task
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.runtime.runners import SMALL_INPUT_BYTES
 from pointsketch.sketches import InputError
+from pointsketch.transforms import DropRepeats
+from pointsketch.transforms.changes.batches import Batch
 from pointsketch.transforms.rows import column_warnings
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows.chunk import Reject
 from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
 from pointsketch.transforms.rows.schema import Schema
-
-Half = Literal["first", "second"]
-
-
-@dataclass(frozen=True)
-class _Task:
-    """A split, of which only the rows numbered above `after`, and up to `through`, are wanted."""
-
-    file: int
-    source: Source
-    split: Split
-    after: int = 0
-    through: int = 2**62
 
 
 @dataclass(frozen=True)
 class Reader:
-    HALVES: ClassVar[tuple[Half, Half]] = "first", "second"
-
     session: Session
     schema: Schema
     screen: Screen | None = None
@@ -53,13 +38,15 @@ class Reader:
             parts = pipeline | f"{label}/Shards" >> beam.Create(range(spill.shards))
             read = beam.FlatMap(self._upserted, spill, report)
         else:
-            parts = self._shared_tasks(pipeline, label, half)
+            parts = pipeline | f"{label}/Files" >> ShareFiles(self._splitter(half))
             read = beam.FlatMap(self._outputs, report)
         outputs = parts | f"{label}/Read" >> read.with_outputs("tallies", main="batches")
         outputs.batches.element_type = Batch
         if not self.schema.id or self.schema.primary_key:
             return outputs.batches, outputs.tallies
-        once = outputs.batches | f"{label}/DropRepeats" >> DropRepeats(report)
+        once = outputs.batches | f"{label}/DropRepeats" >> DropRepeats(self.schema.id)
+        if not report:
+            return once["batches"], outputs.tallies
         tallies = (outputs.tallies, once["tallies"]) | f"{label}/Tallies" >> beam.Flatten()
         return once["batches"], tallies
 
@@ -70,24 +57,12 @@ class Reader:
             for shard in range(spill.shards):
                 yield from spill.updates(shard, Counter())
             return
-        for task in self._all_tasks():
+        for task in self._splitter().all_tasks():
             yield from (part.batch for part in self._decoded(task) if len(part.batch))
 
-    def _all_tasks(self) -> Iterator[_Task]:
-        for file in enumerate(self.session.inputs.paths):
-            yield from self._tasks(file, None)
-
-    def _shared_tasks(
-        self, pipeline: beam.Pipeline, label: str, half: Half | None
-    ) -> beam.PCollection:
-        numbered = list(enumerate(self.session.inputs.paths))
-        split = beam.FlatMap(self._keyed_tasks, half).with_output_types(tuple[str, Any])
-        return (
-            pipeline
-            | f"{label}/Files" >> beam.Create(numbered, reshuffle=len(numbered) > 1)
-            | f"{label}/Split" >> split
-            | f"{label}/Share" >> beam.GroupByKey()
-        )
+    def _splitter(self, half: Half | None = None) -> Splitter:
+        session, names = self.session, self.schema.wanted.names
+        return Splitter(session.inputs, session.job, names, half, session.scratch.reporting)
 
     def _spilled(self) -> Spill:
         """The changes on disk. The job's first read puts them there, and keeps their rejects."""
@@ -96,15 +71,15 @@ class Reader:
             return spill
         reader = Reader(session, replace(self.schema, id=session.job.id_column))
         if session.runner.local and session.inputs.total_bytes <= SMALL_INPUT_BYTES:
-            spill.finish([reader._spill(task, spill) for task in reader._all_tasks()])
+            spill.finish([reader._spill(task, spill) for task in reader._splitter().all_tasks()])
         else:
             pipeline = session.runner.pipeline()
-            tasks = reader._shared_tasks(pipeline, "Changes", None) | beam.Values() | beam.FlatMap()
+            tasks = pipeline | ShareFiles(reader._splitter())
             outputs = {"tallies": tasks | beam.Map(reader._spill, spill)}
             spill.finish(session.collect("sorting the changes", pipeline, outputs)["tallies"])
         return spill
 
-    def _spill(self, task: _Task, spill: Spill) -> dict[str, int]:
+    def _spill(self, task: Task, spill: Spill) -> dict[str, int]:
         tally = Counter[str]()
         spill.write(f"{task.file}-{task.split.start}", self._batches(task, tally, report=True))
         return dict(tally)
@@ -129,31 +104,12 @@ class Reader:
                 yield batch[np.delete(np.arange(len(batch)), list(refused))] if refused else batch
         yield beam.pvalue.TaggedOutput("tallies", dict(tally) if report else {})
 
-    def _keyed_tasks(self, file: tuple[int, str], half: Half | None) -> Iterator[Any]:
-        return ((f"{task.file}/{task.split.start}", task) for task in self._tasks(file, half))
-
-    def _tasks(self, file: tuple[int, str], half: Half | None) -> Iterator[_Task]:
-        index, path = file
-        with self.session.scratch.reporting(), naming(path):
-            source = self.session.inputs.open(path, self.session.job, self.schema.wanted.names)
-            tasks = [_Task(index, source, split) for split in source.splits(counted=bool(half))]
-        middle = (sum(task.split.rows or 0 for task in tasks) + source.header_rows + 1) // 2
-        for task in tasks:
-            before, rows = task.split.rows_before, task.split.rows or 0
-            if half is None:
-                yield task
-            elif half == "first" and before < middle:
-                yield replace(task, through=middle)
-            elif half == "second" and before + rows > middle:
-                yield replace(task, after=middle)
-
-    def _outputs(self, keyed: tuple[str, Iterable[_Task]], report: bool) -> Iterator[Any]:
-        _, (task,) = keyed
+    def _outputs(self, task: Task, report: bool) -> Iterator[Any]:
         tally = Counter[str]()
         yield from self._batches(task, tally, report)
         yield beam.pvalue.TaggedOutput("tallies", dict(tally))
 
-    def _batches(self, task: _Task, tally: Counter[str], report: bool) -> Iterator[Batch]:
+    def _batches(self, task: Task, tally: Counter[str], report: bool) -> Iterator[Batch]:
         for decoded in self._decoded(task):
             if report and decoded.rejects:
                 self._keep(decoded.rejects, task.file, upserted=False)
@@ -175,22 +131,12 @@ class Reader:
                 f"{rejects[0]}. To set bad rows aside and go on, give --dead-letter PATH"
             )
 
-    def _decoded(self, task: _Task) -> Iterator[Decoded]:
+    def _decoded(self, task: Task) -> Iterator[Decoded]:
         job = self.session.job
         file = task.file, len(self.session.inputs.sizes)
         with self.session.scratch.reporting(), naming(task.source.path):
-            for chunk in _chunks(task, self.schema.wanted):
+            for chunk in task.chunks(self.schema.wanted):
                 decoded = decode(chunk, self.schema, job.spelling, self.screen, file)
                 decoded.tally.update(column_warnings.about_later_columns(self.schema, chunk))
                 self._stop_at(decoded.rejects)
                 yield decoded
-
-
-def _chunks(task: _Task, wanted: Wanted) -> Iterator[Chunk]:
-    for chunk in task.source.read(task.split, wanted):
-        inside = (chunk.rows > task.after) & (chunk.rows <= task.through)
-        rejects = [r for r in chunk.rejects if task.after < (r.row or 0) <= task.through]
-        table = chunk.table if inside.all() else chunk.table.filter(inside)
-        yield replace(chunk, table=table, rows=chunk.rows[inside], rejects=rejects)
-        if len(chunk.rows) and chunk.rows[-1] > task.through:
-            return

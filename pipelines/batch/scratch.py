@@ -11,7 +11,6 @@ from typing import Any
 
 import apache_beam as beam
 
-from pointsketch.pipelines.runtime.beam_internals import quiet_worker
 from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
@@ -58,7 +57,6 @@ class Scratch:
             yield
         except InputError as error:
             self.put("error", (uuid.uuid4().int,), [json.dumps(str(error))])
-            quiet_worker()
             raise
 
     def collect(

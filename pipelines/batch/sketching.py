@@ -29,7 +29,8 @@ class WindowSketches(beam.PTransform):
         self._branch = branch
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
-        like, windowing = self._branch.like, self._plan.windowing
+        like: Any = self._branch.templates[0]
+        windowing = self._plan.windowing
         cut = beam.FlatMap(_slices, self._plan, self._branch)
         updates = batches | "Cut" >> cut.with_output_types(tuple[Any, Updates])
         merge = Sketches.PerKey(like).with_fanout(self._plan.job.fanout)
@@ -71,7 +72,7 @@ class LaterPass(beam.PTransform):
         super().__init__(f"{branch.name} pass {number + 1}")
         self._plan = plan
         self._branch = branch
-        self._unplanned = branch.likes[number]
+        self._unplanned: Any = branch.templates[number]
 
     def expand(self, inputs: tuple[beam.PCollection, beam.PCollection]) -> beam.PCollection:
         previous, batches = inputs

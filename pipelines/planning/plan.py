@@ -1,7 +1,7 @@
 """From a job to everything that the workers need: the schema, the windows and the CombineFns."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,8 +15,10 @@ from pointsketch.pipelines.planning.setup import FirstPass, make_setups
 from pointsketch.pipelines.planning.snapshots import Start
 from pointsketch.pipelines.problems import Problem, Setup
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Grid, InputError, Sketch, Updates
 from pointsketch.transforms import QueryFn, SketchFn
+from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.rows.batch import POINTS, Batch
 from pointsketch.transforms.rows.schema import Schema
 from pointsketch.transforms.rows.windows import Slot, Windowing
@@ -26,20 +28,24 @@ from pointsketch.transforms.rows.windows import Slot, Windowing
 class Branch:
     """One sketch for each key and window, and the problems that it answers, each by its CombineFn.
 
-    `likes` holds an empty sketch for each pass over the rows. `start` is where totals begin.
+    `templates` hold the spec for each pass over the rows. `start` is where totals begin.
     Rows beyond the bounds of `trimmed_to` are known to cancel, and are moved inside to do so.
     """
 
     name: str
-    likes: tuple[Sketch[Any], ...]
+    templates: tuple[Template, ...]
     problems: tuple[Problem, ...]
     fns: tuple[SketchFn, ...]
     start: Start | None = None
     trimmed_to: Grid | None = None
 
     @property
+    def likes(self) -> tuple[Sketch[Any], ...]:
+        return tuple(template.like for template in self.templates)
+
+    @property
     def like(self) -> Sketch[Any]:
-        return self.likes[0]
+        return self.templates[0].like
 
     @property
     def lead(self) -> Problem:
@@ -75,14 +81,14 @@ class Plan:
         """The rows that any of the sketches would refuse. They are kept out of all of them."""
         reasons: dict[int, str] = {}
         for branch in self.branches:
-            reasons |= branch.like.screen(branch.updates(batch))
+            updates = branch.updates(batch)
+            if refused := branch.like.screen(updates):
+                beyond = _beyond_bounds(branch.like, updates, self.job)
+                reasons |= {
+                    row: why + "; widen --bounds" * (row in beyond) for row, why in refused.items()
+                }
             reasons |= branch.lead.intake.screen(batch)
-        return {
-            row: f"{why}; widen --bounds"
-            if "the bounds" in why and self.job.metric != "geo"
-            else why
-            for row, why in reasons.items()
-        }
+        return reasons
 
     def not_before_start(self, slot: Slot) -> Slot:
         """The slice that a slice's rows join.
@@ -101,12 +107,27 @@ class Plan:
         """Whether the job starts from snapshots, and this key has none."""
         return any(branch.start and not branch.start.of(key) for branch in self.branches)
 
+    def keep_specs_in(self, folder: str) -> None:
+        """Keep large specs out of the graph, in a folder that the workers can reach."""
+        held = (t for b in self.branches for t in (*b.templates, *(fn.template for fn in b.fns)))
+        for number, template in enumerate(held):
+            template.keep_at(files.join(folder, f"spec-{number}.sketch"))
+
     def with_starts_copied_to(self, folder: str) -> Self:
         copies = (
             replace(branch, start=branch.start.copied_to(folder)) if branch.start else branch
             for branch in self.branches
         )
         return replace(self, branches=tuple(copies))
+
+
+def _beyond_bounds(like: Sketch[Any], updates: Updates, job: Job) -> Container[int]:
+    """The rows that wider --bounds would admit. A metric's own bounds cannot be widened."""
+    grid = getattr(like, "grid", None)
+    if grid is None or job.metric == "geo" or (job.metric == "cosine" and not job.bounds):
+        return ()
+    outside: Container[int] = grid.outside(updates.points)
+    return outside
 
 
 def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
@@ -153,12 +174,14 @@ def _fresh_branch(problem: Problem, setup: Setup) -> Branch:
     return replace(branch, trimmed_to=setup.grid) if setup.trimmed and problem.on_grid else branch
 
 
-def _branch(problem: Problem, fn: SketchFn) -> Branch:
+def _branch(problem: Problem, fn: Any) -> Branch:
     likes: tuple[Sketch[Any], ...] = (fn.create_accumulator(),)
     if passes := problem.passes:  # the answer comes from the last pass's sketch
         likes = passes.likes(likes[0])
         fn = QueryFn(likes[-1], passes.query)
-    return Branch(problem.name, likes, (problem,), (fn,))
+    fn.measures_spreads = False  # an answer has its own, and only in windows
+    templates = (*map(Template, likes[:-1]), fn.template)
+    return Branch(problem.name, templates, (problem,), (fn,))
 
 
 def _shared(branches: Sequence[Branch]) -> list[Branch]:

@@ -5,6 +5,7 @@ tests/pipelines/test_beam_internals.py fails when the target of one of them move
 
 import argparse
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,6 +15,10 @@ from apache_beam.options import pipeline_options
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
 from apache_beam.runners.worker import sdk_worker
+
+_LOCK = threading.Lock()
+_RUNS: list[int] = []
+"""For each job that is running locally, the value of Beam's constant before the first."""
 
 
 class Options(pipeline_options.PipelineOptions):
@@ -49,15 +54,29 @@ def option_parser() -> argparse.ArgumentParser:
 
 def local_engine(streaming: bool) -> Any:
     """One of the direct runner's own engines. `DirectRunner` would first try to download Prism."""
-    # Under multi_threading, a timer flushes the output buffer once a second without regard for
-    # a half-written element, which corrupts the data. No pipeline option turns that timer off.
-    worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = 0
     return BundleBasedDirectRunner() if streaming else FnApiRunner()
 
 
-def quiet_worker() -> None:
-    """Keep this process's workers from printing a failure's traceback. They still log it."""
-    sdk_worker.print = lambda *_, **__: None
+@contextmanager
+def mended_local_engine() -> Iterator[None]:
+    """For as long as a job of ours runs on a local engine; the last to end puts Beam back.
+
+    Under multi_threading, a timer flushes the output buffer once a second without regard for a
+    half-written element, which corrupts the data, and no pipeline option turns that timer off. A
+    worker also prints the traceback of every failure, which reaches the launcher anyway.
+    """
+    with _LOCK:
+        _RUNS.append(_RUNS[0] if _RUNS else worker_handlers.DATA_BUFFER_TIME_LIMIT_MS)
+        worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = 0
+        sdk_worker.print = lambda *_, **__: None
+    try:
+        yield
+    finally:
+        with _LOCK:
+            usual = _RUNS.pop()
+            if not _RUNS:
+                worker_handlers.DATA_BUFFER_TIME_LIMIT_MS = usual
+                del sdk_worker.print
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import apache_beam as beam
 from pointsketch.pipelines.runtime.beam_internals import (
     Options,
     local_engine,
+    mended_local_engine,
     option_parser,
     quiet_logs,
 )
@@ -78,7 +80,8 @@ class Runner:
     def run(self, pipeline: beam.Pipeline) -> str:
         """Run the pipeline to its end, and return its last state."""
         # Local failures reach the launcher as exceptions, which Beam would also log in full.
-        with quiet_logs(logging.CRITICAL if self.local else logging.ERROR):
+        mending = mended_local_engine() if self.local else nullcontext()
+        with mending, quiet_logs(logging.CRITICAL if self.local else logging.ERROR):
             return str(pipeline.run().wait_until_finish())
 
 

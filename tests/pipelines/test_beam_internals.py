@@ -40,8 +40,13 @@ def test_the_local_engines_are_not_the_runner_that_downloads_prism():
 
 
 def test_the_flush_timer_is_still_set_by_the_constant_that_we_change():
-    beam_internals.local_engine(streaming=False)
-    assert worker_handlers.DATA_BUFFER_TIME_LIMIT_MS == 0
+    usual = worker_handlers.DATA_BUFFER_TIME_LIMIT_MS
+    with beam_internals.mended_local_engine():
+        with beam_internals.mended_local_engine():
+            pass
+        assert worker_handlers.DATA_BUFFER_TIME_LIMIT_MS == 0
+    assert worker_handlers.DATA_BUFFER_TIME_LIMIT_MS == usual > 0
+    assert not hasattr(sdk_worker, "print")
     source = inspect.getsource(worker_handlers)
     assert "\nDATA_BUFFER_TIME_LIMIT_MS = " in source
     assert "DATA_BUFFER_TIME_LIMIT_MS" in inspect.getsource(worker_handlers.GrpcServer)

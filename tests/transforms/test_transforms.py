@@ -11,7 +11,8 @@ from apache_beam.transforms import trigger, window
 
 from pointsketch import sketches, transforms
 from pointsketch.sketches import CoresetSketch, Grid, InputError, Updates
-from pointsketch.transforms import KMeans, Sketches, SketchFn, TwoPassFacility, merge
+from pointsketch.transforms import KMeans, Sketches, SketchFn, TwoPassFacility
+from pointsketch.transforms.combining import bundles
 from tests.support import blobs, local_pipeline
 
 POINTS = blobs(2000, 2)
@@ -170,7 +171,7 @@ def test_merging_a_generator_takes_flat_memory_and_changes_only_the_first():
 def test_a_bundle_shuffles_one_sketch_a_key_unless_they_outgrow_its_limit(
     limit, shuffled, monkeypatch
 ):
-    monkeypatch.setattr(merge, "BUNDLE_BYTES", limit)
+    monkeypatch.setattr(bundles, "BUNDLE_BYTES", limit)
     pipeline = local_pipeline()
     pairs = (
         pipeline | beam.Create([0]) | beam.FlatMap(lambda _: [(i % 20, POINTS) for i in range(60)])
@@ -268,7 +269,7 @@ def test_running_totals_take_a_delete_from_a_later_window(streaming):
         )
 
 
-def test_a_late_sketch_joins_the_next_running_total():
+def test_a_late_sketch_corrects_its_running_total_and_the_later_ones():
     def at(time, index):
         return [window.TimestampedValue(("a", filled(LIKE, POINTS[index])), time)]
 
@@ -281,7 +282,7 @@ def test_a_late_sketch_joins_the_next_running_total():
             pipeline | replay.advance_watermark_to_infinity() | late | transforms.RunningTotals()
         )
         counts = totals | beam.MapTuple(lambda _, total: total.count) | beam.Map(with_window)
-        assert_that(counts, equal_to([(0, 1), (10, 2), (20, 4)]))
+        assert_that(counts, equal_to([(0, 1), (10, 2), (0, 2), (10, 3), (20, 4)]))
 
 
 def test_running_totals_refuse_windows_that_would_count_a_point_twice():

@@ -1,6 +1,10 @@
-"""The streaming graph, from messages to answers and dead letters."""
+"""The streaming graph, from messages to answers and dead letters.
+
+A Flink savepoint knows its state by the steps' labels and by their count, so neither may change.
+"""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
 import apache_beam as beam
@@ -13,13 +17,13 @@ from pointsketch.pipelines.streaming.core import ids
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.graph.gathering import Gather
 from pointsketch.pipelines.streaming.graph.panes import REJECTS, Panes
-from pointsketch.pipelines.streaming.graph.repeats import DropRepeats
-from pointsketch.pipelines.streaming.graph.upserts import Upsert
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms import DropRepeats, Upsert
+from pointsketch.transforms.changes.batches import Batch
+from pointsketch.transforms.changes.unseen import KeepUnseen, shards_of
 from pointsketch.transforms.rows.batch import ID
 from pointsketch.transforms.rows.times import SECOND
 
-_ID_SHARDS = 16
 _Keyed = tuple[int, Any]
 
 
@@ -32,7 +36,7 @@ class DropRedeliveries(beam.PTransform):
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
         keyed = messages | beam.FlatMap(_by_second).with_output_types(_Keyed)
-        return keyed | beam.ParDo(DropRepeats(self._horizon))
+        return keyed | "ParDo(DropRepeats)" >> beam.ParDo(KeepUnseen(self._horizon))
 
 
 def follow(messages: beam.PCollection, plan: Plan) -> tuple[beam.PCollection, beam.PCollection]:
@@ -40,18 +44,18 @@ def follow(messages: beam.PCollection, plan: Plan) -> tuple[beam.PCollection, be
     job = plan.job
     if job.id_attribute:
         by_id = beam.FlatMap(_by_attribute, job.id_attribute).with_output_types(_Keyed)
-        drop = beam.ParDo(DropRepeats(ids.own_horizon(job)))
+        drop = beam.ParDo(KeepUnseen(ids.own_horizon(job)))
         messages = messages | "ShardMessages" >> by_id | "DropRepeatedMessages" >> drop
     decode = beam.ParDo(_Decode(Decoder.of(plan))).with_outputs(REJECTS, "with_ids", main="batches")
     decoded = messages | "Decode" >> decode
-    batches = decoded.batches
-    if plan.schema.id:
-        by_id = beam.FlatMap(_by_row_id).with_output_types(_Keyed)
-        drop = beam.ParDo(DropRepeats(ids.own_horizon(job)))
-        once = decoded.with_ids | "ShardRows" >> by_id | "DropRepeatedRows" >> drop
+    decoded.batches.element_type = decoded.with_ids.element_type = Batch
+    batches, horizon = decoded.batches, timedelta(microseconds=ids.own_horizon(job))
+    if plan.schema.id:  # with no label of its own, since savepoints know its steps by theirs
+        once = DropRepeats(plan.schema.id, horizon=horizon).expand(decoded.with_ids)["batches"]
         batches = (batches, once) | "Rows" >> beam.Flatten()
     if job.primary_key:
-        batches = batches | "Upsert" >> Upsert(plan)
+        upsert = Upsert(job.primary_key, cumulative=job.cumulative, horizon=horizon)
+        batches = (batches | "Upsert" >> upsert)["batches"]
     parts = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
     panes = parts | "Panes" >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
     return panes.answers, (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()
@@ -80,21 +84,10 @@ def _by_second(messages: Any) -> Iterator[Any]:
 
 def _by_attribute(messages: Any, name: str) -> Iterator[Any]:
     own = ids.of_attribute(messages, name)
-    return _keyed_messages(messages, own, _shards(own))
+    return _keyed_messages(messages, own, shards_of(own))
 
 
 def _keyed_messages(messages: Messages, their_ids: ids.Ids, keys: Ints) -> Iterator[Any]:
     for key in np.unique(keys).tolist():
         chosen = np.flatnonzero(keys == key)
         yield key, (their_ids[chosen], messages.take(chosen.tolist()))
-
-
-def _by_row_id(batch: Any) -> Iterator[Any]:
-    own = ids.of_rows(batch)
-    shards = _shards(own)
-    for shard in np.unique(shards).tolist():
-        yield shard, (own[shards == shard], batch[shards == shard])
-
-
-def _shards(hashes: ids.Ids) -> Ints:
-    return hashes.view(np.uint8)[::16].astype(np.int64) % _ID_SHARDS

@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 
 from pointsketch.sketches import Sketch, Updates
+from pointsketch.sketches.toolkit import to_bare_bytes
 
 
 class SketchCoder(beam.coders.Coder):
@@ -29,6 +30,21 @@ class SketchCoder(beam.coders.Coder):
 
     def to_type_hint(self) -> type:
         return Sketch
+
+
+class AccumulatorCoder(beam.coders.Coder):
+    """Leaves the spec out. Only the CombineFn has it, so the bytes are opened there."""
+
+    def encode(self, value: Any) -> bytes:
+        if isinstance(value, Sketch):
+            return to_bare_bytes(value, canonical=False)
+        return value if isinstance(value, bytes) else bytes(value.to_bytes())
+
+    def decode(self, encoded: bytes) -> bytes:
+        return encoded
+
+    def estimate_size(self, value: Any) -> int:
+        return len(value) if isinstance(value, bytes) else int(value.nbytes)
 
 
 class _UpdatesCoder(beam.coders.Coder):

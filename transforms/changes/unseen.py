@@ -1,4 +1,4 @@
-"""Dropping repeated messages and rows, with Beam state, so that it works on every runner."""
+"""Letting each id of an unbounded source through once, with Beam state."""
 
 import os
 from collections import OrderedDict
@@ -8,15 +8,22 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 from apache_beam.coders import BytesCoder, TupleCoder, VarIntCoder
+from apache_beam.metrics import Metrics
 from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
+from numpy.typing import NDArray
 
-from pointsketch.pipelines.connectors.messages import Messages
-from pointsketch.pipelines.runtime import metrics
-from pointsketch.pipelines.streaming.core.ids import ID_TYPE, Ids, first_of_each
-from pointsketch.sketches.toolkit import Bools
+from pointsketch.sketches.toolkit import Bools, Ints
 
+Ids = NDArray[np.void]
+ID_TYPE = np.dtype("V16")
+
+_SHARDS = 16
 _CACHED_KEYS = 256
+
+
+def shards_of(ids: Ids) -> Ints:
+    return ids.view(np.uint8)[::16].astype(np.int64) % _SHARDS
 
 
 class IdSet:
@@ -40,8 +47,8 @@ class IdSet:
         return found
 
 
-class DropRepeats(beam.DoFn):
-    """Takes (key, (ids, items)), and emits the `Messages` or the `Batch` of those that are new.
+class KeepUnseen(beam.DoFn):
+    """Takes (key, (ids, items)), and emits those of the items that are new.
 
     Ids are kept in two generations of `horizon` microseconds, so for at least that long. New ids
     are only appended to the state. The worker keeps its own copy of them, and reads the state back
@@ -77,7 +84,7 @@ class DropRepeats(beam.DoFn):
             since, current = now.micros, 1 - current
             bags[current].clear()
             copy[current] = IdSet()
-        distinct, first = first_of_each(ids)
+        distinct, first = np.unique(ids, return_index=True)
         new = ~(copy[0].holds(distinct) | copy[1].holds(distinct))
         if new.any():
             bags[current].add(distinct[new].tobytes())
@@ -89,9 +96,13 @@ class DropRepeats(beam.DoFn):
         if len(self._copies) > _CACHED_KEYS:
             self._copies.popitem(last=False)
         kept = np.sort(first[new])
-        metrics.count({"repeated": len(ids) - len(kept)})
-        if len(kept):
-            yield items.take(kept.tolist()) if isinstance(items, Messages) else items[kept]
+        Metrics.counter("pointsketch", "rows_repeated").inc(len(ids) - len(kept))
+        if len(unseen := self.kept(items, kept)):
+            yield unseen
+
+    def kept(self, items: Any, new: Ints) -> Any:
+        """The items at these places."""
+        return items.take(new.tolist())
 
     @userstate.on_timer(_EXPIRY)
     def on_expiry(

@@ -1,0 +1,1 @@
+"""From a feed of changes, with repeats and primary keys, to rows that a sketch can take."""

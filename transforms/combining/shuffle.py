@@ -1,0 +1,138 @@
+"""Adding up each key's sketches across a shuffle.
+
+Sketches cross the shuffle as bytes, without their spec. Every step gets `specs`: one `Template`
+for all keys, or a side input of each key's planned sketch beside a template for the others.
+"""
+
+import struct
+import uuid
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.metrics import Metrics
+
+from pointsketch.sketches import Sketch
+from pointsketch.transforms.combining.accumulator import Accumulator
+from pointsketch.transforms.combining.template import Template
+from pointsketch.transforms.elements.fields import Fields
+from pointsketch.transforms.elements.reader import RowReader, Shape
+from pointsketch.transforms.hints import K, Pair
+
+ELEMENT_BYTES = 32_000_000
+"""A larger sketch is shuffled in parts, since Dataflow refuses an element of 80 MB."""
+
+_SPILLED_BYTES = 50_000
+_IN_FILE, _PART = b"F", b"P"
+_PART_HEAD = struct.Struct("<c16sII")
+"""Its mark, its sketch's name, its index, and the number of parts."""
+
+
+@dataclass(frozen=True)
+class Route:
+    """How sketches travel."""
+
+    fanout: int = 1
+    spill: str | None = None
+
+
+class ByKey(beam.DoFn):
+    """A step that holds accumulators of each key's spec."""
+
+    def __init__(self, fields: Fields, route: Route) -> None:
+        super().__init__()
+        self._fields = fields
+        self._route = route
+        self._last: tuple[Sketch[Any], RowReader] | None = None
+
+    def _like(self, key: Any, template: Template, planned: Any) -> tuple[RowReader, Sketch[Any]]:
+        like = template.like if planned is None else next(iter(planned[key]), template.like)
+        if self._last is None or self._last[0] is not like:
+            self._last = like, RowReader(self._fields, Shape.of(like))
+        return self._last[1], like
+
+
+@beam.typehints.with_input_types(Pair[K, Iterable[bytes]], Any, Any)
+@beam.typehints.with_output_types(Pair[K, Any])
+class _AddUp(ByKey):
+    def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
+        yield group[0], self._total(*group, template, planned)
+
+    def _total(self, key: Any, parts: Any, template: Template, planned: Any) -> Accumulator:
+        reader, like = self._like(key, template, planned)
+        others = (Accumulator.of(reader, like, data) for data in unpacked(parts))
+        total = next(others)
+        for other in others:
+            total.merge(other)
+        return total
+
+
+@beam.typehints.with_input_types(Pair[Pair[K, int], Iterable[bytes]], Any, Any)
+@beam.typehints.with_output_types(Pair[K, bytes])
+class _AddShare(_AddUp):
+    def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
+        (key, _), parts = group
+        data = self._total(key, parts, template, planned).to_bytes()
+        yield from ((key, part) for part in packed(data, self._route.spill))
+
+
+def add_up(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> beam.PCollection:
+    """From what `sketch_bundles` emits to one (key, `Accumulator`) pair for each key and window."""
+    if route.fanout > 1:
+        parts = (
+            parts
+            | "Scatter" >> beam.Map(_scattered, route.fanout)
+            | "GroupParts" >> beam.GroupByKey()
+            | "AddParts" >> beam.ParDo(_AddShare(fields, route), *specs)
+        )
+    return parts | "Group" >> beam.GroupByKey() | "Add" >> beam.ParDo(_AddUp(fields, route), *specs)
+
+
+def packed(data: bytes, spill: str | None = None) -> Iterator[bytes]:
+    """A sketch's bytes as elements that any runner can shuffle.
+
+    Under multi_threading, Beam may flush its buffer while a slow coder is half way through an
+    element, so the encoding is done beforehand.
+    """
+    Metrics.counter("pointsketch", "sketches_shuffled").inc()
+    Metrics.counter("pointsketch", "bytes_shuffled").inc(len(data))
+    if spill is not None and len(data) >= _SPILLED_BYTES:
+        path = FileSystems.join(spill, f"part-{uuid.uuid4().hex}")
+        with FileSystems.create(path) as file:
+            file.write(data)
+        yield _IN_FILE + path.encode()
+    elif len(data) <= ELEMENT_BYTES:
+        yield data
+    else:
+        name, starts = uuid.uuid4().bytes, range(0, len(data), ELEMENT_BYTES)
+        for index, at in enumerate(starts):
+            yield _PART_HEAD.pack(_PART, name, index, len(starts)) + data[at : at + ELEMENT_BYTES]
+
+
+def unpacked(elements: Iterable[bytes]) -> Iterator[bytes]:
+    """The inverse of `packed`, for the elements of several sketches in any order."""
+    partial = defaultdict[bytes, dict[int, bytes]](dict)
+    for element in elements:
+        if element.startswith(_IN_FILE):
+            with FileSystems.open(element[1:].decode()) as file:
+                yield file.read()
+        elif element.startswith(_PART):
+            _, name, index, count = _PART_HEAD.unpack_from(element)
+            partial[name][index] = element[_PART_HEAD.size :]
+            if len(partial[name]) == count:
+                yield b"".join(part for _, part in sorted(partial.pop(name).items()))
+        else:
+            yield element
+
+
+@beam.typehints.with_input_types(Pair[K, bytes], int)
+@beam.typehints.with_output_types(Pair[Pair[K, int], bytes])
+def _scattered(pair: tuple[Any, Any], fanout: int) -> tuple[Any, Any]:
+    """By content and not by chance, so that a stage that is tried again sends each part alike."""
+    key, data = pair
+    name = _PART_HEAD.unpack_from(data)[1] if data.startswith(_PART) else data[-32:]
+    return (key, zlib.crc32(name[::-1]) % fanout), data

@@ -1,0 +1,173 @@
+"""Running totals: each window's sketch plus those of all the windows before it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import trigger, userstate
+from apache_beam.utils.timestamp import Timestamp
+
+from pointsketch.sketches import InputError, Sketch
+from pointsketch.transforms import hints, windowing
+from pointsketch.transforms.combining.shuffle import packed, unpacked
+from pointsketch.transforms.hints import K, Pair
+
+_Start = Callable[[Any], Sketch[Any] | None]
+_Addend = tuple[int, bytes]
+"""A window's last microsecond, and a sketch of some of its rows."""
+_MILLISECOND = 1000
+
+
+class RunningTotals(beam.PTransform):
+    """Sketches in fixed windows, keyed or not, to the sum of each key's up to each window.
+
+    So a delete may fall in a later window than its insert. Apply it after `Sketches.PerKey` or
+    `Sketches.Globally`. A window in which a key has no sketch gives no output.
+
+    On an unbounded source, a total is emitted once the watermark passes its window. A late sketch
+    emits the totals of its window and of the later ones again, corrected, so the last output for a
+    window is the right one. The sketches of the windows within the allowed lateness are kept for
+    that.
+
+    Args:
+        start: Gives the sketch that a key's total starts from, such as a saved one, or None.
+
+    Raises:
+        InputError: The windows are not fixed ones, or their panes accumulate, which would count
+            the same points again.
+
+    Example:
+        >>> from pointsketch.sketches import CoresetSketch, Grid, Updates
+        >>> from pointsketch.transforms import Sketches
+        >>> events = [(0, Updates([[1], [2]])), (60, Updates([1], weights=-1))]
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     _ = (
+        ...         pipeline
+        ...         | beam.Create(events)
+        ...         | beam.MapTuple(lambda time, block: beam.window.TimestampedValue(block, time))
+        ...         | beam.WindowInto(beam.window.FixedWindows(60))
+        ...         | Sketches.Globally(CoresetSketch(Grid(0, 9)))
+        ...         | RunningTotals()
+        ...         | beam.Map(lambda total: print(total.count))
+        ...     )
+        2
+        1
+    """
+
+    def __init__(self, start: _Start | None = None) -> None:
+        super().__init__()
+        self._start = start
+
+    def expand(self, sketches: beam.PCollection) -> beam.PCollection:
+        strategy = sketches.windowing
+        if not windowing.is_fixed(sketches):
+            raise InputError("running totals need fixed windows")
+        if strategy.accumulation_mode != trigger.AccumulationMode.DISCARDING:
+            raise InputError("running totals need discarding panes, or a point would count twice")
+        addends = windowing.across_windows(sketches, "RunningTotals") | "Pack" >> beam.FlatMap(
+            _pack
+        )
+        if sketches.is_bounded:
+            totals = addends | beam.GroupByKey() | "Add" >> beam.FlatMap(_totals, self._start)
+        else:
+            lateness = strategy.allowed_lateness.micros
+            totals = addends | "Add" >> beam.ParDo(_LiveTotals(self._start, lateness))
+        return windowing.restored(totals, strategy, hints.with_values(sketches, Sketch))
+
+
+@beam.typehints.with_input_types(Pair[K, Pair[int, Any]])
+@beam.typehints.with_output_types(Pair[K, _Addend])
+def _pack(element: tuple[Any, Any]) -> Iterator[Any]:
+    key, (moment, sketch) = element
+    return ((key, (moment, data)) for data in packed(sketch.to_bytes(canonical=False)))
+
+
+def _totals(group: tuple[Any, Iterable[_Addend]], start: _Start | None) -> Iterator[Any]:
+    key, addends = group
+    for moment, total in _sums(_first(start, key), addends):
+        yield windowing.in_window(key, moment, total)
+
+
+def _first(start: _Start | None, key: Any) -> Sketch[Any] | None:
+    return start(None if key == windowing.NO_KEY else key) if start else None
+
+
+def _sums(total: Any, addends: Iterable[_Addend]) -> Iterator[tuple[int, Sketch[Any]]]:
+    """The total after each window, as a new sketch, since the one before may have been emitted."""
+    by_window = defaultdict(list)
+    for moment, data in addends:
+        by_window[moment].append(data)
+    for moment in sorted(by_window):
+        for data in unpacked(by_window.pop(moment)):
+            sketch: Sketch[Any] = Sketch.from_bytes(data)
+            total = sketch if total is None else sketch.__iadd__(total)
+        yield moment, total
+
+
+@beam.typehints.with_input_types(Pair[K, _Addend])
+class _LiveTotals(beam.DoFn):
+    """Addends wait for their window's end. They are then kept until no late one can precede them.
+
+    After that they are in the stored total. Savepoints hold these names and coders.
+    """
+
+    _ADDEND = beam.coders.TupleCoder([beam.coders.VarIntCoder(), beam.coders.BytesCoder()])
+    _WAITING = userstate.BagStateSpec("waiting", _ADDEND)
+    _REPORTED = userstate.BagStateSpec("reported", _ADDEND)
+    _TOTAL = userstate.ReadModifyWriteStateSpec("total", _ADDEND)
+    _ENDED = userstate.TimerSpec("ended", userstate.TimeDomain.WATERMARK)
+
+    def __init__(self, start: _Start | None, lateness: int) -> None:
+        super().__init__()
+        self._start = start
+        self._lateness = lateness
+
+    def process(
+        self,
+        element: tuple[Any, _Addend],
+        waiting: Any = beam.DoFn.StateParam(_WAITING),
+        ended: Any = beam.DoFn.TimerParam(_ENDED),
+    ) -> None:
+        _, addend = element
+        waiting.add(addend)
+        ended.set(Timestamp(micros=addend[0]), dynamic_timer_tag=str(addend[0]))
+
+    @userstate.on_timer(_ENDED)
+    def on_ended(
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        now: Any = beam.DoFn.TimestampParam,
+        waiting: Any = beam.DoFn.StateParam(_WAITING),
+        reported: Any = beam.DoFn.StateParam(_REPORTED),
+        stored: Any = beam.DoFn.StateParam(_TOTAL),
+    ) -> Iterator[Any]:
+        kept, settled = list(reported.read()), stored.read()
+        # Portable runners cut a timer's time down to whole milliseconds.
+        until = max([now.micros + _MILLISECOND - 1, *(moment for moment, _ in kept)])
+        floor = settled[0] if settled else -(2**63)
+        addends = [(max(moment, floor), data) for moment, data in waiting.read()]
+        if not (due := [addend for addend in addends if addend[0] <= max(until, floor)]):
+            return
+        _rewrite(waiting, [addend for addend in addends if addend[0] > max(until, floor)])
+        changed_from = min(moment for moment, _ in due)
+        closed_until = max(moment for moment, _ in kept + due) - self._lateness
+        first = Sketch.from_bytes(settled[1]) if settled else _first(self._start, key)
+        last_closed = None
+        for moment, total in _sums(first, kept + due):
+            if moment <= max(closed_until, floor):
+                last_closed = moment, total.to_bytes(canonical=False)
+            if moment >= changed_from:
+                yield windowing.in_window(key, moment, total)
+        if last_closed:
+            stored.write(last_closed)
+            _rewrite(reported, [addend for addend in kept + due if addend[0] > last_closed[0]])
+        else:
+            for addend in due:
+                reported.add(addend)
+
+
+def _rewrite(bag: Any, values: Iterable[_Addend]) -> None:
+    bag.clear()
+    for value in values:
+        bag.add(value)

@@ -1,0 +1,94 @@
+"""What a user's fields mean, as the transforms' arguments say it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypedDict
+
+from pointsketch.sketches import InputError
+
+POINT = "point"
+"""The field under which the value of the `point` function joins a row."""
+
+_FLAG = re.compile(
+    r"--((?:op|weight|group|position)-column|columns)(?: (?!chooses)([^\s,;]+)(?=$|[,;]))?"
+)
+_STEPS = {
+    "--primary-key": "the rows to Upsert first",
+    "--format debezium": 'the files to ReadRows with format="debezium"',
+    "--format maxwell": 'the files to ReadRows with format="maxwell"',
+}
+
+
+class Roles(TypedDict, total=False):
+    """The keyword arguments that say how elements are read. `SketchFn` describes each."""
+
+    op_column: str | None
+    weight_column: str | None
+    group_column: str | None
+    position_column: str | None
+    point: Callable[[Any], Any] | None
+
+
+class ColumnsAndRoles(Roles, total=False):
+    columns: str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Fields:
+    columns: tuple[str, ...] = ()
+    op_column: str | None = None
+    weight_column: str | None = None
+    group_column: str | None = None
+    position_column: str | None = None
+    point: Callable[[Any], Any] | None = None
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any]) -> Self:
+        """Take its arguments out of `arguments`, and check them."""
+        given = {each.name: arguments.pop(each.name, None) for each in fields(cls)}
+        columns, point = names_in("columns", given.pop("columns")), given.pop("point")
+        for argument, name in given.items():
+            if not isinstance(name, str | None):
+                raise InputError(f"{argument} is the name of a field, not {name!r:.80}")
+        if point is not None and not callable(point):
+            raise InputError(f"point is a function from an element to its point, not {point!r:.80}")
+        if point and columns:
+            raise InputError("give columns or point, not both")
+        return cls(columns, point=point, **given)
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The fields that are named, but for the coordinates."""
+        named = self.op_column, self.weight_column, self.group_column, self.position_column
+        return tuple(filter(None, named))
+
+    def display_data(self) -> dict[str, str]:
+        shown = {name: value for name, value in vars(self).items() if isinstance(value, str)}
+        if self.point:
+            shown["point"] = getattr(self.point, "__name__", type(self.point).__name__)
+        return shown | ({"columns": ", ".join(self.columns)} if self.columns else {})
+
+
+def names_in(argument: str, value: Any) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
+    names = () if value is None else (value,) if isinstance(value, str) else value
+    if not hasattr(names, "__iter__") or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{argument} is a field's name or a list of them, not {value!r:.80}")
+    return tuple(names)
+
+
+def for_python(message: str) -> str:
+    """One of the checks' messages, with arguments in place of the command's flags.
+
+    >>> for_python("warning: give --op-column kind")
+    "give op_column='kind'"
+    """
+    for flag, step in _STEPS.items():
+        message = message.replace(f"give {flag}", f"give {step}")
+    message = message.replace("--primary-key", "Upsert").removeprefix("warning: ")
+    return _FLAG.sub(_argument, message)
+
+
+def _argument(flag: re.Match[str]) -> str:
+    return f"{flag[1].replace('-', '_')}={repr(flag[2]) if flag[2] else ''}"

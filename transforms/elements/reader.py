@@ -1,0 +1,177 @@
+"""From a user's rows and tables to updates, through the command's own checks."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pointsketch.sketches import F2Sketch, ImprovingF2Sketch, InputError, Sketch, Updates
+from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.elements import kinds
+from pointsketch.transforms.elements.fields import POINT, Fields, for_python
+from pointsketch.transforms.rows import column_warnings, defaults, envelope, ops
+from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.decoder import decode
+from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows.names import find, fold, listing
+from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.spelling import Spelling
+
+ADVICE = ". To set bad rows aside and go on, use with_exception_handling()"
+UPSERTS = "there are +U rows but no -U, so the old points were never deleted; Upsert the rows first"
+PAIRED = "there are -U rows"
+"""No warning, but a note that lifts the one before."""
+
+_ABOUT_OPS = {"+u": UPSERTS, "-u": PAIRED}
+_DOUBTED_ROWS = 50
+"""So many rows at a time are looked at, whole, for fields that seem to have a role."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a sketch asks of a row."""
+
+    width: int | None = None
+    """The number of a point's coordinates, if that is fixed."""
+    names: tuple[str, ...] = ()
+    as_items: bool = False
+    extras: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, like: Sketch[Any]) -> "Shape":
+        if isinstance(like, F2Sketch | ImprovingF2Sketch):
+            return cls(as_items=True, extras=like.extras)
+        grid = getattr(like, "grid", None)
+        width = len(grid.lower) if grid else like.describe()["spec"].get("dimension")
+        return cls(width, like.columns or (), False, like.extras)
+
+
+@dataclass(eq=False)
+class Reading:
+    """What some rows came to."""
+
+    updates: Updates
+    rows: Ints
+    """For each update, its place among the rows that were read."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """Why each of the other rows is bad."""
+    warnings: set[str] = field(default_factory=set)
+    schema: Schema | None = None
+
+
+class RowReader:
+    """Reads rows with named fields, and tables. It raises `InputError` if none can be read."""
+
+    def __init__(self, fields: Fields, shape: Shape) -> None:
+        self.fields = fields
+        self.shape = shape
+        self._columns = (POINT,) if fields.point and fields.roles else fields.columns or shape.names
+        named = [fold(name) for name in (*self._columns, *fields.roles)]
+        self._named = {*named, *(re.split(r"[.\[]", name)[0] for name in named)}
+        self._intake = Intake(
+            as_items=shape.as_items,
+            group=fields.group_column,
+            positioned=bool(fields.position_column),
+        )
+
+    def picked(self, element: Any) -> Any:
+        """The element as it is to be read, given that there is a `point` function."""
+        assert self.fields.point is not None
+        point = self.fields.point(element)
+        if not self.fields.roles:
+            return point
+        if isinstance(point, kinds.SCALARS) and not self.shape.as_items:
+            point = [point]
+        return {**kinds.fields_of(element), POINT: point}
+
+    def reads(self, element: Any) -> bool:
+        """Whether it goes by names. A tuple or table of items that nobody named is taken whole."""
+        whole = self.shape.as_items and not (self._columns or self.fields.roles)
+        if kinds.is_row(element):
+            return not (whole and isinstance(element, tuple))
+        return kinds.is_table(element) and not (whole and not _may_have_ops(element))
+
+    def read_rows(self, rows: Sequence[Any]) -> Reading:
+        records = rows if set(map(type, rows)) == {dict} else list(map(kinds.fields_of, rows))
+        names = list(records[0])
+        names += sorted(set().union(*records).difference(names), key=str)
+        if not names or not all(isinstance(name, str) for name in names):
+            raise InputError(f"a row's fields must have text as names, not {names!r:.80}")
+        # Other fields may be large, and are of no use unless they could say what a row is.
+        used = [name for name in names if self._is_used(name)]
+        small = [n for n in names if n not in used and isinstance(records[0].get(n), str | bool)]
+        table = kinds.table_of_rows(records, used or names)
+        others = kinds.table_of_rows(records[:_DOUBTED_ROWS], small) if used and small else None
+        return self._read(table, others)
+
+    def read_table(self, table: Any) -> Reading:
+        return self._read(kinds.as_arrow(table), None)
+
+    def _is_used(self, name: str) -> bool:
+        if not self._columns or ops.has_likely_name(name) or name.startswith(envelope.PREFIX):
+            return True
+        return fold(name) in self._named
+
+    def _read(self, table: pa.Table, others: pa.Table | None) -> Reading:
+        chunk = Chunk("", table, np.arange(len(table)) + 1)
+        try:
+            schema = self._schema(chunk)
+        except InputError as error:
+            raise InputError(for_python(str(error))) from None
+        decoded = decode(chunk, schema, Spelling(), None)
+        notes = [*column_warnings.about_columns(schema, table)]
+        notes += column_warnings.about_columns(schema, others) if others else ()
+        notes += defaults.notes_on(schema.left_out or {})
+        warnings = {for_python(note) for note in notes if note.startswith("warning: ")}
+        warnings |= {text for op, text in _ABOUT_OPS.items() if decoded.tally[op]}
+        return Reading(
+            self._intake.updates(decoded.batch),
+            decoded.batch.rows - 1,
+            {(reject.row or 0) - 1: for_python(reject.reason) for reject in decoded.rejects},
+            warnings,
+            schema,
+        )
+
+    def _schema(self, chunk: Chunk) -> Schema:
+        fields, width, names = self.fields, self.shape.width, chunk.table.column_names
+        roles = Schema(
+            as_points=not self.shape.as_items,
+            as_items=self.shape.as_items,
+            own_labels=tuple(self._intake.own_labels),
+            op=fields.op_column or find(envelope.OP, names),
+            weight=fields.weight_column,
+            position=fields.position_column,
+        )
+        schema = self._with_columns(roles, names).fitted(chunk, complete=True)
+        if width and len(schema.columns) == 1 and schema.lengths:
+            schema = replace(schema, lengths={schema.columns[0]: width})
+        if width and len(schema.coordinates) != width:
+            raise InputError(
+                f"the sketch takes points of {width} coordinates, and the fields "
+                f"{listing(schema.columns, 12)} give {len(schema.coordinates)}; "
+                "choose them with --columns"
+            )
+        return schema
+
+    def _with_columns(self, roles: Schema, names: Sequence[str]) -> Schema:
+        if set(self._columns) - set(names):
+            return roles.with_coordinates(self._columns)
+        taken = set(map(fold, roles.roles))
+        free = tuple(n for n in names if fold(n) not in taken and not roles.is_about_changes(n))
+        all_fit = not self._columns and len(free) == self.shape.width
+        return replace(roles, columns=free if all_fit else self._columns)
+
+
+def first_fault(reasons: Mapping[int, str], rows: Any, advice: str | None = ADVICE) -> InputError:
+    """The error for the first bad one among some rows, or of a block."""
+    index = min(reasons)
+    shown = kinds.rows_of(kinds.taken(rows, [index]))[0] if kinds.is_table(rows) else rows[index]
+    return InputError(f"{reasons[index]}, in the row {shown!r:.200}{advice or ''}")
+
+
+def _may_have_ops(table: Any) -> bool:
+    names = table.column_names if hasattr(table, "column_names") else table.columns
+    return any(map(ops.has_likely_name, names))

@@ -1,0 +1,60 @@
+"""Noting on a result what later steps must know of its sketch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pointsketch.sketches import Result, Sketch
+from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
+from pointsketch.transforms.labels.base import Space
+
+R = TypeVar("R")
+
+_SPREAD_POINTS = 2000
+
+
+def with_origin(result: R, sketch: Sketch[Any], columns: Sequence[str] | None = None) -> R:
+    if not isinstance(result, Result):
+        return result
+    grid = getattr(sketch, "grid", None)
+    origin = Origin(
+        columns=tuple(columns) if columns else sketch.columns,
+        scale=grid.scale if grid else None,
+        metric=grid.metric if grid else None,
+    )
+    return replace(result, _origin=origin)
+
+
+def with_spreads(result: R, sketch: Sketch[Any]) -> R:
+    """The result, fit to be followed from window to window."""
+    if not isinstance(result, Result) or result._origin is None:
+        return result
+    spreads = spreads_of(getattr(result, "centers", None), space_of(result), sketch)
+    return replace(result, _origin=replace(result._origin, spreads=spreads))
+
+
+def space_of(result: Result) -> Space:
+    origin = result._origin or Origin()
+    return Space(np.array(origin.scale or 1.0), origin.metric or EUCLIDEAN)
+
+
+def spreads_of(centers: Any, space: Space, sketch: Any) -> tuple[float, ...] | None:
+    """Each cluster's standard deviation along its longest axis, from some of the sketch's points.
+
+    A cluster with none of them gets the median.
+    """
+    if centers is None or (seen := preview_points(sketch, _SPREAD_POINTS)) is None:
+        return None
+    points, weights = seen
+    located, middles = space.coordinates(points), space.coordinates(centers)
+    owners, _ = nearest(located, middles)
+    spreads = np.full(len(centers), np.nan)
+    for owner in np.unique(owners):
+        own = owners == owner
+        shares = weights[own] / weights[own].sum()
+        offsets = (located[own] - middles[owner]) * np.sqrt(shares)[:, None]
+        spreads[owner] = np.linalg.norm(offsets, 2)
+    spreads[np.isnan(spreads)] = np.nanmedian(spreads)
+    return tuple(float(f"{spread:.4g}") for spread in spreads)
