@@ -131,7 +131,8 @@ class Accumulator:
 
     def _flush(self) -> None:
         waiting, self.waiting, self.room = self.waiting, [], 0
-        for kind in (types := set(map(type, waiting))):
+        types: set[Any] = set(map(type, waiting))
+        for kind in types:
             alike = waiting if len(types) == 1 else [each for each in waiting if type(each) is kind]
             if self._reader.reads(alike[0]):
                 self._add_named(self._reader.read_rows(alike), alike)

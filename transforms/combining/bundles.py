@@ -116,7 +116,7 @@ class _WindowedBundle(_Bundle):
     ) -> list[WindowedValue]:
         key, element = pair
         name = key if type(key) in (str, int) else self._keys.encode(key)
-        timestamp = whole.timestamp if self._pick_time else None
+        timestamp: Any = whole.timestamp if self._pick_time else None
         closed: list[WindowedValue] = []
         for window in whole.windows:
             slot = name, window

@@ -1,10 +1,12 @@
 """Reading bounded rows again, into sketches that were planned key by key."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 
 from pointsketch.sketches import Sketch
+from pointsketch.sketches.toolkit import to_bare_bytes
 from pointsketch.transforms.combining import shuffle
 from pointsketch.transforms.combining.bundles import sketch_bundles
 from pointsketch.transforms.combining.shuffle import Route
@@ -40,7 +42,7 @@ def next_pass(
     specs = template, beam.pvalue.AsMultiMap(planned)
     bundles = sketch_bundles(pairs.windowing, fields, route, *specs)
     # The planned sketches go in too, so that a key with no element still gets its output.
-    seeds = sketch_bundles(planned.windowing, Fields(), route, *specs)
+    seeds = beam.FlatMap(_seed, route)
     parts = pairs | "Bundles" >> bundles, planned | "Seeds" >> seeds
     return shuffle.add_up(parts | beam.Flatten(), fields, route, *specs)
 
@@ -53,3 +55,11 @@ def _later_template(_: None, first: Template, passes: Passes, number: int) -> Te
 @beam.typehints.with_output_types(Pair[K, Sketch])
 def _planned(pair: tuple[Any, Any], passes: Passes) -> tuple[Any, Any]:
     return pair[0], passes.plan(pair[1].sketch)
+
+
+@beam.typehints.with_input_types(Pair[K, Sketch], Any)
+@beam.typehints.with_output_types(Iterator[Pair[K, bytes]])
+def _seed(pair: tuple[Any, Any], route: Route) -> Iterator[Any]:
+    key, sketch = pair
+    parts = shuffle.packed(to_bare_bytes(sketch, canonical=False), route.spill)
+    return ((key, part) for part in parts)

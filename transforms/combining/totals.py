@@ -77,7 +77,7 @@ class RunningTotals(beam.PTransform):
 
 
 @beam.typehints.with_input_types(Pair[K, Pair[int, Any]])
-@beam.typehints.with_output_types(Pair[K, _Addend])
+@beam.typehints.with_output_types(Iterator[Pair[K, _Addend]])
 def _pack(element: tuple[Any, Any]) -> Iterator[Any]:
     key, (moment, sketch) = element
     return ((key, (moment, data)) for data in packed(sketch.to_bytes(canonical=False)))
