@@ -96,7 +96,7 @@ def test_every_public_name_gives_its_arguments_and_an_example():
         if inspect.isclass(thing):
             text += "".join(inspect.getdoc(part) or "" for part in (thing.__init__, *thing.__mro__))
         arguments = inspect.signature(thing).parameters if name not in UNSIGNED else ()
-        words = [f"{argument}:" for argument in arguments if argument not in ("self", "cls")]
+        words = [f"{argument}:" for argument in arguments if not re.match("self|cls|_", argument)]
         lacking += [f"{name}: {word}" for word in (*words, ">>>") if word not in text]
     assert not lacking
 

@@ -35,6 +35,7 @@ class Setup:
         surveyed: Whether the job left the spec to the command, so that no saved sketch has it.
         trimmed: Whether the grid's bounds leave out rows that are both inserted and deleted.
         guide: The sample to which its sketch is to fit a guide, if any.
+        epsilon: The relative error from which its sketch is sized, if the first pass chose one.
 
     Example:
         >>> Setup(("x",), memory=None, seed=0, grid=Grid(0, 9)).grid.dimension
@@ -50,6 +51,7 @@ class Setup:
     surveyed: bool = False
     trimmed: bool = False
     guide: Reals | None = None
+    epsilon: float | None = None
 
 
 class Problem(Model):
