@@ -19,36 +19,40 @@ from pointsketch.transforms.passes import Passes
 class LaterPass(beam.PTransform):
     """The last pass's totals, and the (key, element) pairs again, to this pass's totals."""
 
-    def __init__(
-        self, passes: Passes, number: int, fields: Fields, route: Route, template: Any
-    ) -> None:
+    def __init__(self, passes: Passes, fields: Fields, route: Route, template: Any) -> None:
         super().__init__()
         self._passes, self._fields, self._route = passes, fields, route
-        self._number, self._template = number, template
+        self._template = template
 
     def expand(self, inputs: Any) -> beam.PCollection:
         totals, pairs = inputs
         planned = totals | "Plan" >> beam.Map(_planned, self._passes)
-        # Every key of this pass was in the last, but for one that only a second half has.
-        later = beam.Map(_later_template, self._template, self._passes, self._number)
-        template = beam.pvalue.AsSingleton(totals.pipeline | beam.Create([None]) | later)
-        return next_pass(planned, pairs, template, self._fields, self._route)
+        if not self._passes.halves:  # these rows are those of the last pass, so no key is new
+            return next_pass(
+                planned, pairs, self._template, self._fields, self._route, seeded=False
+            )
+        unplanned = Template(self._passes.plan(self._template.like))
+        return next_pass(planned, pairs, unplanned, self._fields, self._route, seeded=True)
 
 
 def next_pass(
-    planned: beam.PCollection, pairs: beam.PCollection, template: Any, fields: Fields, route: Route
+    planned: beam.PCollection,
+    pairs: beam.PCollection,
+    unplanned: Any,
+    fields: Fields,
+    route: Route,
+    seeded: bool,
 ) -> beam.PCollection:
-    """A worker looks up just the plans of the keys that it meets."""
-    specs = template, beam.pvalue.AsMultiMap(planned)
-    bundles = sketch_bundles(pairs.windowing, fields, route, *specs)
-    # The planned sketches go in too, so that a key with no element still gets its output.
-    seeds = beam.FlatMap(_seed, route)
-    parts = pairs | "Bundles" >> bundles, planned | "Seeds" >> seeds
-    return shuffle.add_up(parts | beam.Flatten(), fields, route, *specs)
+    """A worker looks up just the plans of the keys that it meets.
 
-
-def _later_template(_: None, first: Template, passes: Passes, number: int) -> Template:
-    return Template(passes.likes(first.like)[number])
+    If it is `seeded`, a planned key that has no element still gets its output. That takes a
+    `Flatten`, behind which the local runner stalls if a later pass reads the same pairs.
+    """
+    specs = unplanned, beam.pvalue.AsMultiMap(planned)
+    parts = pairs | "Bundles" >> sketch_bundles(pairs.windowing, fields, route, *specs)
+    if seeded:
+        parts = (parts, planned | "Seeds" >> beam.FlatMap(_seed, route)) | beam.Flatten()
+    return shuffle.add_up(parts, fields, route, *specs)
 
 
 @beam.typehints.with_input_types(Pair[K, Any], Any)

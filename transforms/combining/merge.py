@@ -120,8 +120,7 @@ class Combine(Merge):
             )
         template: Any = recipe.like
         if isinstance(template, Unplanned):
-            every = pairs if second is None else (pairs, second) | "Halves" >> beam.Flatten()
-            template = planned_template(every, template, recipe.fields)
+            template = planned_template(pairs, template, recipe.fields)
         bad = None
         if self._sets_bad_rows_aside:
             pairs, bad = without_bad_rows(pairs, recipe.fields, template, keyed, "SetAside")
@@ -157,7 +156,7 @@ class Combine(Merge):
         passes = self._recipe.passes
         assert passes is not None
         for number in range(1, passes.count + 1):
-            later = LaterPass(passes, number, self._recipe.fields, self._route, template)
+            later = LaterPass(passes, self._recipe.fields, self._route, template)
             totals = (totals, pairs) | f"Pass{number + 1}" >> later
         return totals
 

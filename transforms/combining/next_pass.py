@@ -35,5 +35,7 @@ class NextPass(Merge):
 
     def expand(self, inputs: Any) -> beam.PCollection:
         planned, pairs = inputs
-        totals = next_pass(planned, pairs, self._fn.template, self._fn.reader.fields, self._route)
+        totals = next_pass(
+            planned, pairs, self._fn.template, self._fn.reader.fields, self._route, seeded=True
+        )
         return sketches_of(totals)

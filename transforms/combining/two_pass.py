@@ -7,7 +7,7 @@ import apache_beam as beam
 
 from pointsketch.sketches import CoresetSketch, InputError
 from pointsketch.transforms.combining import merge
-from pointsketch.transforms.combining.template import AnyGrid, on_grid, required
+from pointsketch.transforms.combining.template import AnyGrid, Unplanned, on_grid, required
 from pointsketch.transforms.elements.fields import ColumnsAndRoles
 from pointsketch.transforms.passes import Passes
 
@@ -24,6 +24,8 @@ class _TwoPasses(merge.Combine):
         **roles: Unpack[ColumnsAndRoles],
     ) -> None:
         first = on_grid(grid, partial(CoresetSketch, memory=memory, seed=seed))
+        if random_order and isinstance(first, Unplanned):
+            raise InputError("random_order reads each half once, so it needs a grid")
         passes = Passes.of_facility(required("opening_cost", opening_cost), random_order)
         super().__init__(first, passes.query, passes=passes, **roles)
 
@@ -46,7 +48,7 @@ class TwoPassFacility:
     Example:
         >>> with beam.Pipeline("FnApiRunner") as pipeline:
         ...     points = pipeline | beam.Create([[0], [50]])
-        ...     results = points | TwoPassFacility.Globally(Grid(0, 99), opening_cost=2)
+        ...     results = points | TwoPassFacility.Globally(opening_cost=2)
         ...     _ = results | beam.Map(lambda result: print(result.estimate))
         4.0
     """
