@@ -1,9 +1,14 @@
 """A scikit-learn estimator over the coreset sketch. It needs the extra `sklearn`."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -15,14 +20,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pointsketch.sketches import Clustering, CoresetSketch, Grid, GuidedCoresetSketch, InputError
 from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.clustering import growing
 from pointsketch.sketches.core.distances import distances, nearest
 from pointsketch.sketches.core.grid import scaled
 from pointsketch.sketches.core.metrics import metric_named
-from pointsketch.sketches.core.updates import as_matrix
+from pointsketch.sketches.core.updates import as_matrix, as_weights
 
 __all__ = ["SketchKMeans"]
 
-_ROOM = 100
+_EARLY_ROWS, _EARLY_VALUES = 4096, 500_000
+"""Up to so many rows and values are kept as they came, so that their grid can be chosen anew."""
+
 _PRECISIONS = [np.float64, np.float32]
 
 
@@ -30,22 +38,24 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     """k-means that learns batch by batch, and can forget.
 
     Centers are solved for when first asked for, so `partial_fit` and `forget` only update
-    `sketch_`. `sample_weight` holds whole multiplicities.
+    `sketch_`. A cluster keeps its label from one batch to the next. A call that is refused
+    changes nothing. `sample_weight` holds whole multiplicities.
 
     Args:
         n_clusters: The number of centers.
-        grid: The points' grid, which also sets the metric. Without one, the first batch sets it,
-            with room for values a hundred times its widest range away.
+        grid: The points' grid, which also sets the metric. Without one, the first few thousand rows
+            set it, with room for values a hundred times their widest range away. Rows that it
+            cannot hold still count, but are not in `sketch_`, and a warning says so.
         guide: A sample of the data, or "first" for the first batch, to which a guide is fitted as
             in `GuidedCoresetSketch`. Use one for embeddings, or for hundreds of clusters.
         memory: The sketch's size in bytes. The default depends on the dimension.
+        epsilon: In place of `memory`: the relative error for which the sketch is sized.
         seed: The sketch's randomness.
         random_state: scikit-learn's name for it, which overrides it: a number, or a `RandomState`
             to draw one from. With None, results are still the same in every run.
 
     Attributes:
         sketch_: The sketch of all the rows that are held. It can be saved, merged and compared.
-        labels_: After `fit`, each of its rows' clusters.
 
     Example:
         >>> model = SketchKMeans(2).partial_fit([[0.0], [2.0], [10.0], [50.0]]).forget([[50.0]])
@@ -56,7 +66,13 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     sketch_: CoresetSketch | GuidedCoresetSketch
     # For an estimator that was pickled before it had these.
     guide: Any = None
+    epsilon: float | None = None
     random_state: Any = None
+    _further: tuple[CoresetSketch, ...] = ()
+    _early: tuple[Floats, Ints] | None = None
+    _last_batch: Any = None
+    _shown: tuple[Floats, Floats] | None = None
+    """The centers that were last asked for: as they were solved, and in the order given out."""
 
     def __init__(
         self,
@@ -65,6 +81,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         grid: Grid | None = None,
         guide: Any = None,
         memory: int | None = None,
+        epsilon: float | None = None,
         seed: int = 0,
         random_state: Any = None,
     ) -> None:
@@ -72,6 +89,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         self.grid = grid
         self.guide = guide
         self.memory = memory
+        self.epsilon = epsilon
         self.seed = seed
         self.random_state = random_state
 
@@ -87,19 +105,20 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             The estimator.
 
         Raises:
-            ValueError: A row is outside the grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
 
         Example:
             >>> SketchKMeans(2).fit([[0.0], [0.0], [10.0]]).labels_.tolist()
             [0, 0, 1]
         """
-        if hasattr(self, "sketch_"):
-            del self.sketch_
-        self.labels_ = self.partial_fit(X, sample_weight=sample_weight).predict(X)
+        with self._all_or_nothing():
+            self.__dict__.pop("sketch_", None)
+            self.labels_ = self.partial_fit(X, sample_weight=sample_weight).predict(X)
+            self._last_batch = None
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Add the rows of `X` to those seen so far.
+        """Add the rows of `X` to those seen so far, and set `labels_` for them.
 
         Args:
             X: A point in each row.
@@ -110,18 +129,20 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             The estimator.
 
         Raises:
-            ValueError: A row is outside the grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
 
         Example:
             >>> SketchKMeans(1).partial_fit([[0.0], [1.0]]).partial_fit([[5.0]]).cluster_centers_
             array([[2.]])
         """
-        first = not hasattr(self, "sketch_")
-        points = validate_data(self, X, reset=first, accept_sparse="csr", dtype=_PRECISIONS)
-        if first:
-            self.sketch_ = self._empty_sketch(points)
-        self.sketch_.insert(points, 1 if sample_weight is None else sample_weight)
+        with self._all_or_nothing():
+            if first := not hasattr(self, "sketch_"):
+                self._further, self._early, self._shown = (), None, None
+            points = validate_data(self, X, reset=first, accept_sparse="csr", dtype=_PRECISIONS)
+            self._add(points, _weights(sample_weight, points))
         self._solved: dict[int, Clustering] = {}
+        self._last_batch = points.copy()
+        self.__dict__.pop("labels_", None)
         return self
 
     def forget(self, X: Any, sample_weight: Any = None) -> Self:
@@ -135,15 +156,20 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             The estimator.
 
         Raises:
-            ValueError: A row is outside the grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
 
         Example:
             >>> SketchKMeans(1).fit([[0.0], [4.0]]).forget([[0.0]]).cluster_centers_
             array([[4.]])
         """
         points = self._checked(X)
-        self.sketch_.delete(points, 1 if sample_weight is None else sample_weight)
-        self._solved = {}
+        weights = -_weights(sample_weight, points)
+        if self._further:
+            growing.update([self.sketch_, *self._further], points, weights, None)
+        else:
+            self.sketch_.insert(points, weights)
+        self._early = self._early and _net(_joined(self._early, points, weights))
+        self._solved, self._last_batch = {}, None
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
@@ -158,7 +184,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             `labels_`.
 
         Raises:
-            ValueError: A row is outside the grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
 
         Example:
             >>> SketchKMeans(2).fit_predict([[0.0], [10.0]], sample_weight=[1, 5]).tolist()
@@ -202,7 +228,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             >>> model.transform([[9.0]]).tolist()
             [[9.0, 1.0]]
         """
-        chords = distances(*self._located(X)).T
+        chords = distances(*self._located(self._checked(X))).T
         return np.asarray(metric_named(self.sketch_.grid.metric).lengths(chords))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -229,10 +255,23 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             return -float(squares.sum())
         return -float(squares @ np.broadcast_to(np.asarray(sample_weight, float), squares.shape))
 
+    @cached_property
+    def labels_(self) -> Ints:
+        """The cluster of each row of the last batch, which is kept until this is asked for."""
+        if self._last_batch is None:
+            raise AttributeError("labels_ is for the rows that fit or partial_fit has just had")
+        batch, self._last_batch = self._last_batch, None
+        return nearest(*self._located(batch))[0]
+
     @property
     def cluster_centers_(self) -> Floats:
-        """A center in each row, the largest cluster first."""
-        return np.asarray(self._solution().centers)
+        """A center in each row: the largest cluster first, and later each where it was before."""
+        centers = np.asarray(self._solution().centers)
+        if self._shown is None:
+            self._shown = centers, centers
+        elif self._shown[0] is not centers:
+            self._shown = centers, self._in_places_of(self._shown[1], centers)
+        return self._shown[1]
 
     @property
     def inertia_(self) -> float:
@@ -255,44 +294,124 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31))
 
-    def _empty_sketch(self, first_batch: Any) -> CoresetSketch | GuidedCoresetSketch:
-        grid, sample = self.grid or _roomy_grid(first_batch), self.guide
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Put the attributes back after an error. A sketch that refuses rows is unchanged."""
+        before = dict(self.__dict__)
+        try:
+            yield
+        except Exception:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+
+    def _add(self, points: Any, weights: Ints) -> None:
+        sketches: list[Any] = [self.sketch_, *self._further] if hasattr(self, "sketch_") else []
+        if self.grid is not None:
+            self.sketch_ = sketches[0] if sketches else self._empty_sketch(self.grid, points)
+            self.sketch_.insert(points, weights)
+            return
+        early = self._early if sketches else (np.zeros((0, points.shape[1])), weights[:0])
+        if early and early[1].sum() != sum(sketch.count for sketch in sketches):
+            early = None  # the user has added other rows to the sketch
+        self._early = early and _joined(early, points, weights)
+        if early and sketches and self._outgrown(early[0], points):
+            points = np.vstack([early[0], as_matrix(points, points.shape[1])])
+            weights, sketches = np.append(early[1], weights), []
+        if not sketches:
+            sketches = [self._empty_sketch(growing.grid_for(points), points)]
+        self.sketch_, *further = growing.update(sketches, points, weights, self._further_sketch)
+        if further and not self._further:
+            warnings.warn(
+                "some rows lie too far from the others for one grid, so they count but are not in "
+                "sketch_; to save or merge sketch_, give a grid",
+                stacklevel=3,
+            )
+        self._further = tuple(further)
+
+    def _outgrown(self, early: Floats, points: Any) -> bool:
+        """Whether new rows lie outside the grid, or show that it is too coarse."""
+        grid = self.sketch_.grid
+        if not growing.inside(grid, points).all():
+            return True
+        has_doubled = (len(early) + points.shape[0]).bit_length() > len(early).bit_length()
+        return has_doubled and not growing.resolves(grid, self._early[0] if self._early else points)
+
+    def _further_sketch(self, points: Any) -> CoresetSketch:
+        return self._unguided_sketch(growing.grid_for(points))
+
+    def _unguided_sketch(self, grid: Grid) -> CoresetSketch:
+        k = None if self.epsilon is None else self.n_clusters
+        return CoresetSketch(grid, k=k, epsilon=self.epsilon, memory=self.memory, seed=self._seed())
+
+    def _empty_sketch(self, grid: Grid, first_batch: Any) -> CoresetSketch | GuidedCoresetSketch:
+        sample = self.guide
         if sample is None:
-            return CoresetSketch(grid, memory=self.memory, seed=self._seed())
+            return self._unguided_sketch(grid)
         if isinstance(sample, str):
             if sample != "first":
                 raise InputError(f"guide must be a sample of points or 'first', not {sample!r}")
-            sample = first_batch
+            sample = first_batch if self.grid else first_batch[growing.inside(grid, first_batch)]
         return GuidedCoresetSketch(
-            grid, sample, k=self.n_clusters, memory=self.memory, seed=self._seed()
+            grid,
+            sample,
+            k=self.n_clusters,
+            epsilon=self.epsilon,
+            memory=self.memory,
+            seed=self._seed(),
         )
 
     def _solution(self) -> Clustering:
         check_is_fitted(self, "sketch_")
         if self.n_clusters not in self._solved:
-            self._solved[self.n_clusters] = self.sketch_.kmeans(self.n_clusters)
+            sketches = self.sketch_, *self._further
+            self._solved[self.n_clusters] = growing.kmeans(sketches, self.n_clusters)
         if (result := self._solved[self.n_clusters]).centers is None:
             raise InputError(
                 f"there are no centers: {result.status}; the total weight is zero or less"
             )
         return result
 
+    def _in_places_of(self, earlier: Floats, centers: Floats) -> Floats:
+        """The centers, each in the place of the earlier one that it is matched to."""
+        gaps = distances(self._scaled(centers), self._scaled(earlier))
+        matched = linear_sum_assignment(np.square(gaps))[1]
+        order: Ints = np.append(matched, np.setdiff1d(np.arange(len(centers)), matched))
+        return centers[order]
+
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self, "sketch_")
         return validate_data(self, X, reset=False, accept_sparse="csr", dtype=_PRECISIONS)
 
-    def _located(self, X: Any) -> tuple[Floats, Floats]:
-        """The rows and the centers, where distances between them are straight lines."""
-        points, grid = self._checked(X), self.sketch_.grid
-        centers = scaled(self.cluster_centers_, grid.scale, grid.metric)
-        return scaled(points, grid.scale, grid.metric), centers
+    def _scaled(self, points: Any) -> Floats:
+        return scaled(points, self.sketch_.grid.scale, self.sketch_.grid.metric)
+
+    def _located(self, points: Any) -> tuple[Floats, Floats]:
+        """Checked rows and the centers, where distances between them are straight lines."""
+        return self._scaled(points), self._scaled(self.cluster_centers_)
 
     def _nearest(self, X: Any) -> tuple[Ints, Floats]:
-        owners, chords = nearest(*self._located(X))
+        owners, chords = nearest(*self._located(self._checked(X)))
         return owners, metric_named(self.sketch_.grid.metric).lengths(chords)
 
 
-def _roomy_grid(points: Any) -> Grid:
-    low, high = (as_matrix(ends, points.shape[1])[0] for ends in (points.min(0), points.max(0)))
-    width = float((high - low).max() or np.abs(high).max() or 1.0)
-    return Grid(low - _ROOM * width, high + _ROOM * width, Grid(0, width).resolution)
+def _weights(sample_weight: Any, points: Any) -> Ints:
+    return as_weights(1 if sample_weight is None else sample_weight, points.shape[0])
+
+
+def _joined(early: tuple[Floats, Ints], points: Any, weights: Ints) -> tuple[Floats, Ints] | None:
+    """The early rows and some more, or None if they are now too many to keep."""
+    count, dimension = len(early[1]) + len(weights), points.shape[1]
+    if count > _EARLY_ROWS or count * dimension > _EARLY_VALUES:
+        return None
+    return np.vstack([early[0], as_matrix(points, dimension)]), np.append(early[1], weights)
+
+
+def _net(early: tuple[Floats, Ints] | None) -> tuple[Floats, Ints] | None:
+    """Without the rows that have been forgotten."""
+    if early is None:
+        return None
+    points, places = np.unique(early[0], axis=0, return_inverse=True)
+    weights = np.zeros(len(points), np.int64)
+    np.add.at(weights, places.ravel(), early[1])
+    return points[weights != 0], weights[weights != 0]
