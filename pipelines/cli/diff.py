@@ -10,7 +10,7 @@ from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import Change, Changes
+from pointsketch.sketches import Change, Changes, F2Sketch, InputError
 from pointsketch.sketches import diff as compare
 
 _MOST_SHOWN = 20
@@ -26,14 +26,31 @@ def declare_diff(parser: Parser) -> None:
 
 
 def diff(values: dict[str, Any]) -> None:
-    """which clusters appeared, vanished, grew or moved between two sketches"""
+    """which clusters appeared, vanished, grew or moved between two sketches; or F2 of the change"""
     before, after = (files.load_sketch(values[name]) for name in ("before", "after"))
+    if isinstance(before, F2Sketch):
+        _diff_of_counts(before, after, values)
+        return
     found = compare(before, after, values.get("k"))
     if "json" in values:
         monitor.show(to_json(found.as_dict() | {"columns": before.columns}))
         return
     for line in _lines(found, before.columns or ()):
         monitor.show(line)
+
+
+def _diff_of_counts(before: F2Sketch, after: Any, values: dict[str, Any]) -> None:
+    if "k" in values:
+        raise InputError("sketches of F2 have no clusters; drop --k")
+    found = before.squared_distance(after)
+    if "json" in values:
+        counts = {"count_before": before.count, "count_after": after.count}
+        monitor.show(to_json(found.as_dict() | counts))
+        return
+    monitor.show(
+        f"{before.count:,} items before, and {after.count:,} after: the squared differences of "
+        f"their counts add up to {_interval([found.estimate, found.lower, found.upper])}"
+    )
 
 
 def _lines(found: Changes, columns: Sequence[str]) -> Iterator[str]:
@@ -62,6 +79,6 @@ def _summary(change: Change) -> str:
     return f"{change.kind}{by}: {sizes[0]} points before, and {sizes[1]} after"
 
 
-def _interval(values: Sequence[float]) -> str:
+def _interval(values: Sequence[float | None]) -> str:
     estimate, lower, upper = map(printing.number, values)
     return estimate if lower == upper else f"{estimate} ({lower} to {upper})"

@@ -96,11 +96,14 @@ class _CountSketch(BufferedSketch[F2Spec]):
         return best
 
     def _from_rows(self, rows: Rows) -> Result:
-        value = float(sum(copies**2 for copies in rows.weights.tolist() if copies > 0))
-        result = Result(
+        result = self._sum_of_squares(rows.weights[rows.weights > 0])
+        return checks.warned(result, checks.unmatched_deletes(rows.unmatched))
+
+    def _sum_of_squares(self, frequencies: Ints) -> Result:
+        value = float(sum(copies**2 for copies in frequencies.tolist()))
+        return Result(
             count=self.count, estimate=value, lower=value, upper=value, exact=True, error_bound=0.0
         )
-        return checks.warned(result, checks.unmatched_deletes(rows.unmatched))
 
     def _starts(self) -> list[int]:
         return [0]
@@ -152,6 +155,31 @@ class F2Sketch(_CountSketch, kind="f2", spec=F2Spec):
         buckets, rest = recovery_size(Layout.of(items.BITS, seed), memory)
         width_bits = (rest // _COUNTER_BYTES).bit_length() - 1
         super().__init__(F2Spec(seed=seed, recovery_buckets=buckets, width_bits=(width_bits,)))
+
+    def squared_distance(self, other: Self) -> Result:
+        """The sum over all items of the squared difference between their counts here and there.
+
+        Args:
+            other: A sketch of the same spec.
+
+        Returns:
+            The estimate and its interval. `count` is how many more items `other` holds.
+
+        Raises:
+            InputError: The specs differ.
+
+        Example:
+            >>> monday, tuesday = F2Sketch(), F2Sketch()
+            >>> monday.insert(["a", "a", "a", "b"])
+            >>> tuesday.insert(["a", "b", "c"])
+            >>> monday.squared_distance(tuesday).estimate
+            5.0
+        """
+        self._check_alike(other, "compare")
+        change = other - self
+        if (rows := change._settle()) is None:
+            return change._from_block(0)
+        return change._sum_of_squares(Rows(rows.columns[:2], rows.weights).net().weights)
 
 
 class ImprovingF2Sketch(_CountSketch, kind="f2-improving", spec=F2Spec):

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import MORE_DELETES, BadRowsError, InputError, NoAnswerError
-from pointsketch.sketches.base.limits import at_least, whole
+from pointsketch.sketches.base.limits import MAX_WEIGHT, at_least, whole
 from pointsketch.sketches.core.grid import unusable
 from pointsketch.sketches.core.results import EMPTY
 from pointsketch.sketches.core.sketch import Sketch
-from pointsketch.sketches.core.updates import Updates, as_weights, total
+from pointsketch.sketches.core.updates import Updates, as_weights, refuse_masked, total
 from pointsketch.sketches.regression import products, solver
 from pointsketch.sketches.regression.design import DesignSpec
 from pointsketch.sketches.regression.products import BigInts
@@ -40,7 +40,9 @@ class RegressionSpec(DesignSpec):
 class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=RegressionSpec):
     """Least squares under inserts and deletes, with no approximation at all.
 
-    Every value keeps its full double precision, whatever the scale of the others.
+    Every value keeps its full double precision, whatever the scale of the others. Weights may
+    be fractions. They are frequencies: `count` is their sum, rounded up, and the standard errors
+    are those of so many rows.
 
     Args:
         columns: The number of values in a row, or their names. The last one is the target.
@@ -62,7 +64,7 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
     def _start(self, spec: Any) -> None:
         super()._start(spec)
         self._sums: BigInts | int = 0
-        self._pending: list[tuple[Floats, Ints]] = []
+        self._pending: list[tuple[Floats, Floats]] = []
 
     @property
     def nbytes(self) -> int:
@@ -101,6 +103,12 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
 
         return self._answer(Regression, solve)
 
+    def delete(
+        self, points: Any, weights: Any = 1, *, groups: Any = None, positions: Any = None
+    ) -> None:
+        opposite = -_as_real_weights(weights, np.size(weights)).reshape(np.shape(weights))
+        self.update(Updates(points, opposite, groups, positions))
+
     def screen(self, updates: Updates) -> Mapping[int, str]:
         return unusable(self._spec.matrix(updates.points), self._spec.columns)
 
@@ -108,21 +116,25 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
         rows = self._spec.matrix(updates.points)
         if reasons := unusable(rows, self._spec.columns):
             raise BadRowsError(reasons)
-        weights = as_weights(updates.weights, len(rows))
-        self._count += total(weights)
+        weights = _as_real_weights(updates.weights, len(rows))
         self._pending.append((np.vstack([np.ones(len(rows)), rows.T]), weights))
-        if max(len(rows), len(self._pending)) >= _PENDING_ROWS:
-            self._settled()
+        is_whole = (weights == np.trunc(weights)).all()
+        if is_whole:
+            self._count += total(weights.astype(np.int64))
+        if not is_whole or max(len(rows), len(self._pending)) >= _PENDING_ROWS:
+            self._count = _count_in(self._settled())
 
     def _merge(self, other: Self, sign: int) -> None:
         super()._merge(other, sign)
         self._sums = self._sums + sign * other._settled()
+        self._count = _count_in(self._settled())
 
     def _settled(self) -> BigInts:
         """The sums of products of (1, columns...), with the pending rows added."""
         if self._pending:
             columns, weights = zip(*self._pending, strict=True)
-            self._sums = self._sums + products.gram(np.hstack(columns), np.concatenate(weights))
+            added = products.weighted_gram(np.hstack(columns), np.concatenate(weights))
+            self._sums = self._sums + added
             self._pending = []
         return np.zeros((self._spec.dimension + 1,) * 2, object) + self._sums
 
@@ -138,9 +150,27 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
         for i, j in zip(*np.triu_indices(len(sums) if data else 0), strict=True):
             sums[i, j], data = _number_from_bytes(data)
             sums[j, i] = sums[i, j]
-        if data or sums[0, 0] != self._count << 2 * products.FRACTION_BITS:
+        if data or _count_in(sums) != self._count:
             raise InputError("its sums do not match its header")
         self._sums = sums
+
+
+def _count_in(sums: BigInts) -> int:
+    """The sum of the weights, rounded up."""
+    return -int(-sums[0, 0] >> 2 * products.FRACTION_BITS)
+
+
+def _as_real_weights(weights: Any, rows: int) -> Floats:
+    """The checked weight of each of `rows` rows."""
+    refuse_masked("weight", weights)
+    given = np.asarray(weights)
+    if given.dtype.kind != "f" or given.shape not in ((), (rows,)):
+        return as_weights(weights, rows).astype(np.float64)
+    given = np.broadcast_to(given, rows).astype(np.float64)
+    if (bad := np.flatnonzero(~(np.abs(given) <= MAX_WEIGHT))).size:
+        wanted = f"a number from {-MAX_WEIGHT:,} to {MAX_WEIGHT:,}"
+        raise BadRowsError({int(row): f"weight {given[row]} is not {wanted}" for row in bad})
+    return given
 
 
 def _number_to_bytes(number: int) -> bytes:

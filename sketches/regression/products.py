@@ -31,6 +31,27 @@ def gram(columns: Floats, weights: Ints) -> BigInts:
     return total
 
 
+def weighted_gram(columns: Floats, weights: Floats) -> BigInts:
+    """As `gram`, for weights that need not be whole.
+
+    A weight's fraction is cut into whole digits, whose sums are shifted down. So that no shift
+    drops a bit, such a row's values below 2^-900 count as 0, as do a weight's bits below 2^-256.
+    """
+    digits = np.trunc(weights)
+    partial = digits != weights
+    if not partial.any():
+        return gram(columns, digits.astype(np.int64))
+    columns = np.where(partial & (np.abs(columns) < 2.0**-900), 0.0, columns)
+    total = gram(columns, digits.astype(np.int64))
+    columns, rest = columns[:, partial], (weights - digits)[partial]
+    for shift in range(32, 257, 32):
+        if not rest.any():
+            break
+        rest, digits = np.modf(rest * 2.0**32)
+        total += gram(columns, digits.astype(np.int64)) >> shift
+    return total
+
+
 def _block_gram(patterns: Ints, weights: Ints) -> BigInts:
     slots = _slots(patterns)
     owners, places = np.nonzero(slots >= 0)

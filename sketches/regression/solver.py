@@ -19,6 +19,15 @@ from pointsketch.sketches.regression.products import BigInts
 _COLLINEAR = Decimal("1e-28")
 """A column is dependent if the others explain it to 14 digits, which is within rounding."""
 
+_SINGLE_PRECISION = Decimal("1e-6")
+"""A few roundings to float32, or one to the seven digits with which such a number is printed."""
+
+_INFLATED = Decimal("1e-6")
+"""The others leave less than this share of a column's variance, so it is not just far from 0."""
+
+_SIGNIFICANT = 4
+"""A slope of so many standard errors shows that the column's last digits are real."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Regression(Result):
@@ -49,7 +58,7 @@ def solve(
     with decimal.localcontext(decimal.Context(prec=100)):
         gram = np.vectorize(Decimal, [object])(sums) * Decimal(2) ** -unit_bits
         fitted = range(0 if intercept else 1, len(gram) - 1)
-        swept = gram.copy()
+        swept, faint = gram.copy(), []
         for j in fitted:
             swept[j, j] += Decimal(ridge if j else 0)
             if swept[j, j] < -_COLLINEAR * abs(gram[j, j]):
@@ -60,6 +69,8 @@ def solve(
                     f"rank-deficient: {name} is constant or a combination of those before it, or "
                     "the rows are too few; drop it, or use a ridge"
                 )
+            if _is_faint(gram, swept, range(fitted.start, j)):
+                faint.append(j)
             _sweep(swept, j)
         coefficients = swept[:-1, -1].copy()
         coefficients[0] *= intercept
@@ -74,17 +85,34 @@ def solve(
             errors = np.zeros(len(coefficients))
             variance = residual / (count - len(fitted))
             errors[fitted] = [abs(variance * swept[j, j]).sqrt() for j in fitted]
+        noise = _SIGNIFICANT**2 * residual / max(count - len(fitted), 1)
+        warnings = [
+            f"column {names[j - 1]!r} is a combination of those before it to about 7 digits, which "
+            "is all that float32 holds, so their slopes are mostly rounding; drop it, or use a "
+            "ridge"
+            for j in faint
+            if coefficients[j] ** 2 < abs(noise * swept[j, j])
+        ]
         norm = float(residual.sqrt())
         return Regression(
             count=count,
             estimate=norm,
             lower=norm,
             upper=norm,
-            exact=True,
+            exact=not warnings,
+            warnings=warnings,
             coefficients=coefficients.astype(float) + 0.0,
             standard_errors=errors,
             r_squared=float(1 - residual / spread) if spread > noise_floor else None,
         )
+
+
+def _is_faint(gram: BigInts, swept: BigInts, before: range) -> bool:
+    """Whether what the columns `before` leave of the next one could be rounding to float32."""
+    j = before.stop
+    variation = gram[j, j] - (gram[0, j] ** 2 / gram[0, 0] if 0 in before else 0)
+    size = abs(gram[j, j]) + sum(swept[i, j] ** 2 * abs(gram[i, i]) for i in before if i)
+    return bool(swept[j, j] < min(_SINGLE_PRECISION**2 * size, _INFLATED * variation))
 
 
 def _sweep(matrix: BigInts, j: int) -> None:

@@ -84,3 +84,13 @@ def test_the_improving_error_falls_within_its_bound_and_outdated_sketches_go():
         backwards.insert(items[block], positions=block)
         backwards.to_bytes()
     assert backwards == sketch
+
+
+@pytest.mark.parametrize(("distinct", "tolerance"), [(300, 0), (100_000, 0.03)])
+def test_the_squared_distance_between_counts(distinct, tolerance):
+    first, second = np.random.default_rng(0).integers(0, distinct, (2, 200_000))
+    before, after = F2Sketch(), F2Sketch()
+    before.insert(first)
+    after.insert(second[:150_000])
+    change = np.bincount(first, None, distinct) - np.bincount(second[:150_000], None, distinct)
+    assert before.squared_distance(after).estimate == pytest.approx(change @ change, rel=tolerance)

@@ -144,3 +144,37 @@ def test_single_entries_in_any_order_equal_whole_rows():
     assert sketch == expected
     with pytest.raises(InputError, match="column '0': 1000000"):
         sketch.update(Entries(0, 0, 1e6))
+
+
+def test_fractional_weights_are_exactly_linear():
+    random = np.random.default_rng(0)
+    rows, weights = random.normal(size=(300, 3)), random.lognormal(0, 8, 300).clip(max=1e9)
+    rows[0, 0] = 5e-324
+    whole, parts = RegressionSketch(3), RegressionSketch(3)
+    whole.insert(rows, weights)
+    for row, weight in zip(rows[::-1], weights[::-1], strict=True):
+        parts.insert(row, weight)
+    assert RegressionSketch.from_bytes(parts.to_bytes()) == whole
+    design = np.column_stack([np.ones(300), rows]) * np.sqrt(weights)[:, None]
+    expected = np.linalg.lstsq(design[:, :-1], design[:, -1])[0]
+    assert whole.regress().coefficients == pytest.approx(expected)
+    whole.delete(rows, weights)
+    whole.insert(rows[[1, 1]], [0.25, 1.75])
+    parts = parts.empty()
+    parts.insert(rows[1], 2)
+    assert whole == parts
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(2.54, 0), (1, -273.15), (1e-3, 5)])
+def test_one_reading_in_two_units_of_float32_gets_a_warning_whose_remedies_work(factor, offset):
+    random = np.random.default_rng(0)
+    x = random.uniform(270, 300, 400)
+    rows = np.column_stack([x, factor * x + offset, 3 * x + random.normal(size=400)])
+    both, one = RegressionSketch(["a", "b", "y"]), RegressionSketch(["a", "y"])
+    both.insert(rows.astype(np.float32))
+    one.insert(rows[:, ::2].astype(np.float32))
+    assert "column 'b'" in both.regress().warnings[0]
+    ridged = both.regress(ridge=1)
+    assert ridged.coefficients[1:] @ [1, factor] == pytest.approx(3, rel=0.01)
+    assert one.regress().coefficients[1] == pytest.approx(3, rel=0.01)
+    assert ridged.warnings == one.regress().warnings == []
