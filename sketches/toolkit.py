@@ -34,6 +34,9 @@ from pointsketch.sketches.core.sampled import (
 from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES_NO_DELETES
 from pointsketch.sketches.guided.pilot import Pilot, PilotCollector, row_hashes
 from pointsketch.sketches.guided.sketch import pilot_size
+from pointsketch.sketches.kcenter.balancing import WholeRows, balanced
+from pointsketch.sketches.kcenter.constraints import Constraint
+from pointsketch.sketches.kcenter.rule import group_codes, spans_of
 from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
 from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.maxcut.solver import distance_sums
@@ -56,17 +59,21 @@ __all__ = [
     "SKETCH_FORMAT",
     "SKETCH_SIGNATURE",
     "Bools",
+    "Constraint",
     "Floats",
     "Ints",
     "Origin",
     "Pilot",
     "PilotCollector",
     "Reals",
+    "WholeRows",
     "atomic_writer",
+    "balanced",
     "distance_sums",
     "epsilon_within",
     "fingerprints",
     "from_bare_bytes",
+    "group_codes",
     "kernel",
     "least_memory",
     "memory_for",
@@ -78,6 +85,7 @@ __all__ = [
     "preview_points",
     "row_hashes",
     "scaled",
+    "spans_of",
     "to_bare_bytes",
     "trim",
     "whole",

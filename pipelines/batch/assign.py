@@ -1,7 +1,7 @@
 """The pipeline behind `assign`."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,8 +19,8 @@ from pointsketch.pipelines.results.answer import Answer, RowCounts, place_of, pr
 from pointsketch.pipelines.results.answering import ROLES
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
-from pointsketch.transforms.labels.base import Evidence, Labels
+from pointsketch.sketches import InputError, Regression
+from pointsketch.transforms.labels.base import Evidence, Labeller, Labels
 from pointsketch.transforms.rows import envelope
 from pointsketch.transforms.rows.batch import Batch
 from pointsketch.transforms.rows.names import find
@@ -56,10 +56,11 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
     with Session.open(job, inputs) as session:
         pipeline = session.runner.pipeline()
         reader = Reader(session, schema, space_of(solutions.all[0].answer).screen)
+        settled = beam.pvalue.AsDict(_settled(pipeline, reader, solutions))
         batches, tallies = reader.read(pipeline, "Rows", report=True)
-        label = beam.FlatMap(_label, solutions, reader).with_outputs("unmatched", main="evidence")
-        labelled = batches | label
-        audits = labelled.evidence | beam.GroupByKey() | beam.Map(_audit, solutions)
+        label = beam.FlatMap(_label, solutions, settled, reader)
+        labelled = batches | label.with_outputs("unmatched", main="evidence")
+        audits = labelled.evidence | beam.GroupByKey() | beam.Map(_audit, solutions, settled)
         wanted = {"audits": audits, "tallies": tallies, "unmatched": labelled.unmatched}
         outputs = session.collect("assigning", pipeline, wanted)
         rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
@@ -78,10 +79,17 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
 
 
 def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
-    schema = preflight.declared_schema(job)
-    if not job.columns:
+    schema = replace(preflight.declared_schema(job), kept=job.keep_columns or ())
+    if job.columns:
+        schema = replace(schema, metric=space_of(answer).metric)
+    else:
         schema = schema.with_coordinates(answer.columns or ())
-    schema = replace(schema, own_labels=tuple(problem_of(answer).intake.own_labels))
+    if isinstance(answer.result, Regression):
+        target = find(answer.options.get("target", ""), preflight.column_names(job, inputs))
+        targets = (answer.options["target"],) if target else ()
+        schema = replace(schema, own_numbers=targets, is_regression=True, takes_fractions=True)
+    else:
+        schema = replace(schema, own_labels=tuple(problem_of(answer).intake.own_labels))
     if job.envelopes and answer.window_end and not schema.time:
         schema = replace(schema, time=envelope.TIME)
     if answer.key and not schema.key:
@@ -91,29 +99,62 @@ def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
     schema, _ = preflight.fitted_schema(
         job, inputs, schema if answer.key else replace(schema, key=None)
     )
-    if answer.scale and len(schema.coordinates) != len(answer.scale):
+    expected = len(answer.scale or answer.columns or schema.coordinates)
+    if len(schema.coordinates) != expected:
         raise InputError(
-            f"the results have {len(answer.scale)} columns, and the input {len(schema.coordinates)}"
+            f"the results have {expected} columns, and the input {len(schema.coordinates)}"
         )
     return schema
 
 
-def _label(batch: Batch, solutions: Solutions, reader: Reader) -> Iterator[Any]:
+def _settled(pipeline: beam.Pipeline, reader: Reader, solutions: Solutions) -> beam.PCollection:
+    """By each solution's index, its labeller once that has seen all its rows, if it needs to."""
+    if not any(solution.labeller.surveys for solution in solutions.all):
+        return pipeline | "No surveys" >> beam.Create([])
+    batches, _ = reader.read(pipeline, "Survey", report=False)
+    return (
+        batches
+        | beam.FlatMap(_surveys, solutions, reader)
+        | "Surveys" >> beam.GroupByKey()
+        | beam.Map(_settle, solutions)
+    )
+
+
+def _surveys(batch: Batch, solutions: Solutions, reader: Reader) -> Iterator[tuple[int, Any]]:
+    for _, index, rows in solutions.matches(batch):
+        if index is not None:
+            with reader.session.scratch.reporting():
+                survey = solutions.all[index].labeller.survey(rows)
+            yield index, survey
+
+
+def _settle(element: tuple[int, Iterable[Any]], solutions: Solutions) -> tuple[int, Any]:
+    index, surveys = element
+    return index, solutions.all[index].labeller.settled(list(surveys))
+
+
+def _label(
+    batch: Batch, solutions: Solutions, settled: Mapping[int, Labeller], reader: Reader
+) -> Iterator[Any]:
     session = reader.session
     lines: list[tuple[int, Record]] = []
     for key, index, rows in solutions.matches(batch):
-        labels, window = None, {}
+        is_regression = reader.schema.is_regression
+        added = dict.fromkeys(["prediction"] if is_regression else ["label", "distance"])
+        columns: dict[str, list[Any]] = {}
         if index is None:
             yield beam.pvalue.TaggedOutput("unmatched", len(rows))
         else:
             solution = solutions.all[index]
             with session.scratch.reporting():
-                labels = solution.labeller.label(rows)
-            window = place_of(replace(solution.answer, key=None))
+                labels = settled.get(index, solution.labeller).label(rows)
+            added = place_of(replace(solution.answer, key=None)) | added
+            columns = _columns(labels, solution.answer)
             yield index, labels.evidence
-        if session.job.output:
-            records = _labelled_rows(rows, reader.schema.coordinates, key, window, labels)
-            lines += zip(rows.rows.tolist(), records, strict=True)
+        for i, row in enumerate(rows.rows.tolist() if session.job.output else ()):
+            own = {name: values[i] for name, values in columns.items()}
+            record = rows.record(i, reader.schema.coordinates, key)
+            lines.append((row, _joined(record, {"source": rows.source, "row": row} | added | own)))
     if lines:
         lines.sort(key=lambda line: line[0])
         # A chunk may begin with the insert of an update whose delete ended the chunk before.
@@ -122,20 +163,25 @@ def _label(batch: Batch, solutions: Solutions, reader: Reader) -> Iterator[Any]:
         session.scratch.put("labels", order, (json.dumps(record) for _, record in lines))
 
 
-def _labelled_rows(
-    rows: Batch, columns: tuple[str, ...], key: str | None, window: Record, labels: Labels | None
-) -> Iterator[Record]:
-    found = {name: values.tolist() for name, values in labels.columns().items()} if labels else {}
-    for i, row in enumerate(rows.rows.tolist()):
-        record = rows.record(i, columns, key)
-        added = {"source": rows.source, "row": row, **window, "label": None, "distance": None}
-        added |= {name: values[i] for name, values in found.items()}
-        yield record | {f"assigned_{n}" if n in record else n: v for n, v in added.items()}
+def _columns(labels: Labels, answer: Answer) -> dict[str, list[Any]]:
+    """The labeller's columns, and the id of each row's cluster. A row with no center has none."""
+    columns = {name: values.tolist() for name, values in labels.columns().items()}
+    if ids := answer.cluster_ids:
+        columns["cluster_id"] = [ids[label] if label >= 0 else None for label in columns["label"]]
+    return columns
 
 
-def _audit(element: tuple[int, Iterable[Evidence]], solutions: Solutions) -> tuple[int, Any]:
+def _joined(record: Record, added: Record) -> Record:
+    return record | {f"assigned_{n}" if n in record else n: value for n, value in added.items()}
+
+
+def _audit(
+    element: tuple[int, Iterable[Evidence]], solutions: Solutions, settled: Mapping[int, Labeller]
+) -> tuple[int, Any]:
     index, parts = element
-    return index, solutions.all[index].audited(list(parts)).as_dict()
+    solution = solutions.all[index]
+    solution = replace(solution, labeller=settled.get(index, solution.labeller))
+    return index, solution.audited(list(parts)).as_dict()
 
 
 def _tell_other_counts(pairs: Sequence[tuple[Answer, Answer]]) -> None:

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,16 +25,20 @@ class Solution:
     def audited(self, parts: Sequence[Evidence]) -> Answer:
         """The answer, with its figures found exactly from the labelled rows."""
         evidence = Evidence.net(parts)
-        figures = self.labeller.audit(evidence)
+        figures: dict[str, Any] = {"count": int(evidence.sizes.sum()), "warnings": []}
+        if hasattr(self.answer.result, "sizes"):
+            figures["sizes"] = evidence.sizes
+        if hasattr(self.answer.result, "certain_upper"):
+            figures["certain_upper"] = None
+        figures |= self.labeller.audit(evidence)
         result = replace(
             self.answer.result,
             lower=figures["estimate"],
             upper=figures["estimate"],
             exact=True,
             error_bound=None,
-            warnings=[],
             sample_size=None,
-            **{"count": int(evidence.sizes.sum()), "sizes": evidence.sizes, **figures},
+            **figures,
         )
         return replace(self.answer, result=result, assigned=True, pane=None)
 
@@ -59,7 +63,7 @@ class Solutions:
             if labeller is not None and problem in (None, answer.problem):
                 usable.append(Solution(answer, labeller))
         if not usable:
-            raise InputError("no result there has centers or a cut to assign rows to")
+            raise InputError("no result there has centers, a cut or coefficients to assign rows to")
         kinds = {(s.answer.problem, json.dumps(s.answer.options)) for s in usable}
         if len(kinds) > 1:
             names = ", ".join(sorted({name for name, _ in kinds}))

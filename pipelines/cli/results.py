@@ -44,7 +44,7 @@ def declare_assign(parser: Parser) -> None:
 
 
 def assign(values: dict[str, Any]) -> None:
-    """label rows with their center or side, and find the exact cost"""
+    """label rows with their center, side or prediction, and find the exact cost"""
     from pointsketch.pipelines.batch import assign as pipeline  # Beam is slow to import
     from pointsketch.pipelines.batch.matching import Solutions
 
@@ -60,7 +60,10 @@ def assign(values: dict[str, Any]) -> None:
     inputs = InputFiles.matching(stated.inputs, stated)
     check_job_outputs(stated, [path, *inputs.paths])
     roles = pipeline.recorded_roles(stated, inputs, solutions.all[0].answer)
-    delivery.show(pipeline.run(jobs.build(roles | values, []), inputs, solutions), as_json)
+    answers = pipeline.run(jobs.build(roles | values, []), inputs, solutions)
+    if as_json:
+        delivery.tell_warnings(answers)
+    delivery.show(answers, as_json)
 
 
 def declare_report(parser: Parser) -> None:

@@ -13,10 +13,13 @@ from pointsketch.pipelines.config.model import Location, Model, flag, option
 from pointsketch.pipelines.config.units import (
     Bounds,
     Duration,
+    Length,
     Names,
     Numbers,
     Size,
 )
+from pointsketch.transforms.rows import months
+from pointsketch.transforms.rows.months import Calendar, Months
 from pointsketch.transforms.rows.spelling import Spelling
 from pointsketch.transforms.rows.windows import Windowing
 from pointsketch.transforms.rows.zones import Zone
@@ -114,11 +117,16 @@ class Roles(Model):
         min_length=1,
     )
     op_column: str | None = option(None, "COLUMN", "says whether a row is an insert or a delete")
-    weight_column: str | None = option(None, "COLUMN", "a signed whole multiplicity")
+    weight_column: str | None = option(
+        None, "COLUMN", "a signed whole multiplicity; regress also takes fractions"
+    )
     key_column: str | None = option(None, "COLUMN", "one result for each of its values")
     time_column: str | None = option(None, "COLUMN", "the event time")
     id_column: str | None = option(
         None, "COLUMN", "names each update, so that a repeat counts once"
+    )
+    keep_columns: Names | None = option(
+        None, "A,B", "assign writes these in place of the coordinates", min_length=1
     )
     primary_key: Names | None = option(
         None,
@@ -136,11 +144,12 @@ class Roles(Model):
 class Windows(Model):
     """Windows"""
 
-    window: Duration | None = option(
-        None, "DURATION", "the length of each window, such as 1h", gt=0
+    window: Length | None = option(
+        None, "DURATION", "the length of each window, such as 1h, or 1mo for calendar months"
     )
-    every: Duration | None = option(
-        None, "DURATION", "start a window this often, so that they slide", gt=0
+    every: Length | None = option(None, "DURATION", "start a window this often, so that they slide")
+    window_offset: Length | None = option(
+        None, "DURATION", "start windows this much later; with 1w, 4d starts them on Mondays"
     )
     session_gap: Duration | None = option(
         None, "DURATION", "windows are sessions, ended by this long a pause", gt=0
@@ -152,6 +161,13 @@ class Windows(Model):
     start_from: Location | None = option(
         None, "PATH", "with --cumulative: a saved sketch, or a folder of snapshots, to add to"
     )
+
+    @field_validator("window", "every")
+    @classmethod
+    def _positive(cls, length: int | Months | None) -> int | Months | None:
+        if length == 0:
+            raise ValueError("must be greater than 0")
+        return length
 
 
 class Sketching(Model):
@@ -210,7 +226,12 @@ MAX_WINDOWS_PER_ROW = 10_000
 
 ONLY_FOR_FILES = "encoding", "delimiter", "header", "decimal", "delta_version", "delta_changes_from"
 
-_NEEDS = {"every": "window", "cumulative": "window", "start_from": "cumulative"}
+_NEEDS = {
+    "every": "window",
+    "window_offset": "window",
+    "cumulative": "window",
+    "start_from": "cumulative",
+}
 _EXCLUDES = {
     "session_gap": ("window",),
     "cumulative": ("every",),
@@ -233,9 +254,14 @@ class Settings(Reading, Roles, Windows, Sketching, Writing, Streaming, Connectin
 
     @property
     def windowing(self) -> Windowing:
-        size = self.window or 0
-        zone = Zone(self.timezone) if self.timezone and size else None
-        return Windowing(size, self.every or size, self.session_gap or 0, self.cumulative, zone)
+        size, period = _longest(self.window), _longest(self.every or self.window)
+        offset, gap = _longest(self.window_offset), self.session_gap or 0
+        if isinstance(self.window, Months):
+            delay = 0 if isinstance(self.window_offset, Months) else offset
+            calendar = Calendar(self.timezone, delay)
+            return Windowing(size, period, gap, self.cumulative, None, offset - delay, calendar)
+        zone = Zone(self.timezone, offset) if self.timezone and size else None
+        return Windowing(size, period, gap, self.cumulative, zone, offset)
 
     def given(self, *names: str) -> list[str]:
         """The flags, among these settings, that were set."""
@@ -259,13 +285,30 @@ class Settings(Reading, Roles, Windows, Sketching, Writing, Streaming, Connectin
         return self
 
     @model_validator(mode="after")
+    def _check_months(self) -> Self:
+        in_months = isinstance(self.window, Months)
+        if self.every and isinstance(self.every, Months) != in_months:
+            raise ValueError("give both --window and --every in months, or neither")
+        if isinstance(self.window_offset, Months):
+            if not in_months:
+                raise ValueError("a --window-offset in months needs a --window in months")
+        elif in_months and (self.window_offset or 0) >= months.SHORTEST:
+            raise ValueError("--window-offset must be under 28d, or else whole months")
+        return self
+
+    @model_validator(mode="after")
     def _check_sliding(self) -> Self:
         if not (self.window and self.every):
             return self
-        if self.every > self.window:
+        window, every = _longest(self.window), _longest(self.every)
+        if every > window:
             raise ValueError("--every is longer than --window, so some rows would be in no window")
-        if self.window // math.gcd(self.window, self.every) > MAX_WINDOWS_PER_ROW:
+        if window // math.gcd(window, every) > MAX_WINDOWS_PER_ROW:
             raise ValueError(
                 f"--window is more than {MAX_WINDOWS_PER_ROW:,} steps of --every; slide less often"
             )
         return self
+
+
+def _longest(length: int | Months | None) -> int:
+    return length.count * months.LONGEST if isinstance(length, Months) else length or 0

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from pointsketch.transforms.rows.months import Months
 from pointsketch.transforms.rows.times import SECOND
 
 _DURATIONS = {"ms": 1000, "s": SECOND, "m": 60 * SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}
@@ -44,6 +45,20 @@ def duration(value: Any) -> int:
     return int(total)
 
 
+def length(value: Any) -> int | Months:
+    """Microseconds, or calendar months.
+
+    >>> length("1s"), length("3mo"), length("1y")
+    (1000000, Months(count=3), Months(count=12))
+    """
+    if not (found := re.fullmatch(r"([0-9]{1,18}) *(mo|y)", str(value).strip())):
+        return duration(value)
+    count = int(found[1]) * (12 if found[2] == "y" else 1)
+    if not 0 < count <= 1200:
+        raise ValueError(f"{value!r} must be from one month to 100 years")
+    return Months(count)
+
+
 def size(value: Any) -> int:
     """Bytes.
 
@@ -79,6 +94,7 @@ def _assignments(value: Any) -> Any:
 
 Assignments = Annotated[dict[str, Any], BeforeValidator(_assignments)]
 Duration = Annotated[int, BeforeValidator(duration)]
+Length = Annotated[int | Months, BeforeValidator(length)]
 Size = Annotated[int, BeforeValidator(size)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_items)]
 Numbers = Annotated[tuple[float, ...], BeforeValidator(_items)]

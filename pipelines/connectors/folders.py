@@ -16,7 +16,15 @@ _MARKER = re.compile(
 )
 """What Spark, Hadoop and Dask leave beside their data."""
 
-_DOCUMENT = re.compile(r"(readme|license)(\.\w+)?|manifest(\.json)?|.*\.(md|toml|html)", re.I)
+_DOCUMENT = re.compile(r"(readme|license)(\.\w+)?|manifest(\.json)?|.*\.(md|toml|html|ya?ml)", re.I)
+_TABLE = re.compile(r".*\.(arrow|feather|parquet|npy|orc|avro)", re.I)
+_ABOUT_TABLES = re.compile(
+    r"(.*[._-])?(info|infos|dict|state|meta|metadata|config|schema|stats|statistics)\.json"
+    r"|cache-[0-9a-f]{16}.*\.arrow",
+    re.I,
+)
+"""What a saved data set keeps beside its tables: descriptions, and copies from earlier steps."""
+
 _STAGING = "_temporary"
 """Where Spark and Hadoop keep the files of tasks that are running, or that failed."""
 
@@ -32,13 +40,19 @@ def is_hidden(relative: str) -> bool:
 def data_files(folder: str) -> dict[str, int]:
     """The size of each file at any depth, but for side files."""
     sizes, skipped = {}, []
-    for path, size in files.below(folder).items():
+    found = files.below(folder)
+    has_tables = any(map(_TABLE.fullmatch, found))
+    for path, size in found.items():
         relative = _relative(path, folder)
         tables.refuse_if_marked(folder, relative)
         name = relative.rpartition("/")[2]
         if _MARKER.fullmatch(name):
             continue
-        if is_hidden(relative) or _DOCUMENT.fullmatch(name):
+        if (
+            is_hidden(relative)
+            or _DOCUMENT.fullmatch(name)
+            or (has_tables and _ABOUT_TABLES.fullmatch(name))
+        ):
             skipped.append(relative)
         else:
             sizes[path] = size

@@ -1,10 +1,11 @@
 """Files of Arrow tables: Parquet, ORC, and Arrow's own, each split at its groups of rows."""
 
+import base64
 import json
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,9 @@ class Parquet(_File):
             batches = reader.iter_batches(
                 base.chunk_rows(values), groups, columns, use_threads=False
             )
-            yield from self._chunks(batches, schema, split.rows_before, wanted)
+            instants = _instants(reader)
+            for chunk in self._chunks(batches, schema, split.rows_before, wanted):
+                yield replace(chunk, table=_in_utc(chunk.table, instants))
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,25 @@ class ArrowIpc(_File):
             batches = _ipc_batches(reader, slice(split.start, split.stop))
             chosen = (batch.select(columns) for batch in batches)
             yield from self._chunks(chosen, reader.schema, split.rows_before, wanted)
+
+
+def _instants(reader: pq.ParquetFile) -> set[str]:
+    """The INT96 columns, which hold UTC and do not say so; but for those that Arrow wrote naive."""
+    leaves = map(reader.schema.column, range(len(reader.schema)))
+    found = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+    if found and (stored := (reader.metadata.metadata or {}).get(b"ARROW:schema")):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        columns = flattened(schema.empty_table()).schema
+        found -= {field.name for field in columns if not getattr(field.type, "tz", None)}
+    return found
+
+
+def _in_utc(table: pa.Table, names: set[str]) -> pa.Table:
+    for place, field in enumerate(table.schema if names else ()):
+        if field.name in names and pa.types.is_timestamp(field.type):
+            instants = table.column(place).cast(pa.timestamp(field.type.unit, "UTC"))
+            table = table.set_column(place, field.name, instants)
+    return table
 
 
 def _orc_reader(file: Any) -> Any:

@@ -1,5 +1,6 @@
 """CSV and TSV files."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,6 +14,7 @@ from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.dialect import HEAD_BYTES, Dialect, single_spaced, sniff
 from pointsketch.pipelines.formats.text import TextFile
+from pointsketch.pipelines.formats.totals import without_total
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
@@ -34,7 +36,9 @@ class Delimited(Source):
                 "it is not text, Parquet, ORC, Arrow, Avro or .npy; save it as one of those"
             )
         dialect = sniff(head, reading, expected)
-        return cls(path, replace(text, delimiter=dialect.delimiter), dialect)
+        return cls(
+            path, text if dialect.words else replace(text, delimiter=dialect.delimiter), dialect
+        )
 
     @property
     def header_rows(self) -> int:
@@ -59,15 +63,22 @@ class Delimited(Source):
                 data = data[self.text.whole_records(data + b"\n", piece.rows - len(rows))[0] :]
             if self.dialect.aligned:
                 data = single_spaced(data)
+            if self.dialect.words:
+                data = re.sub(rb" (?=[\r\n]|\Z)", b"", data)
             table = self._parse_clean(data, types) if len(rows) and types else None
             chunk = self._parse_any(data, rows) if table is None else Chunk(self.path, table, rows)
-            yield replace(
+            chunk = replace(
                 chunk,
                 header_rows=header_rows,
                 decimal=self.dialect.decimal,
                 guessed_encoding=guessed,
                 header=names,
+                aside={names[0]: "words"} if self.dialect.words else {},
+                untyped=True,
             )
+            if piece.is_last and not self.dialect.words:
+                chunk = without_total(chunk, data, self.dialect, done == piece.rows)
+            yield chunk
 
     def _types(self, wanted: Wanted) -> dict[int, Any]:
         names, sure = self.dialect.names, self.dialect.decimal != "?"
@@ -128,7 +139,8 @@ class Delimited(Source):
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
-                newlines_in_values=b'"' in data,
+                quote_char=False if dialect.words else '"',
+                newlines_in_values=b'"' in data and not dialect.words,
                 ignore_empty_lines=False,
                 invalid_row_handler=on_ragged_row,
             ),

@@ -12,7 +12,7 @@ from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.formats.base import MAX_ROW_BYTES
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import numbers, ops, times
-from pointsketch.transforms.rows.names import fold, numbered
+from pointsketch.transforms.rows.names import fold, listing, numbered
 
 HEAD_BYTES = 1_000_000
 
@@ -20,6 +20,14 @@ _DELIMITERS = "\t;|,"
 _MOST_ROWS = 1000
 _MOST_CELLS = 20_000
 _MOST_TITLE_ROWS = 50
+
+_LEAST_WORD_VECTOR = 8
+"""Without a line of sizes, a word and fewer numbers than this are an ordinary table."""
+
+_UNIT = re.compile(
+    r"\[.+\]|\(\D.*\)|[%$€£¥]|°.?|deg\w*|(?i:usd|eur|gbp|ppm|units?|years?|days?|sec|min|lbs?|mph)"
+    r"|[kMGcmµμun]?(m|g|s|l|L|h|W|Wh|V|A|Pa|Hz|N|J|K|bar|mol)[23²³]?(/\w+)?"
+)
 
 _Row = list[str]
 
@@ -36,6 +44,9 @@ class Dialect:
     aligned: bool = False
     """Whether any run of blanks parts two cells, and a line that starts with # is a comment."""
 
+    words: bool = False
+    """Whether each line is a word and its vector. A word may be any sign, so nothing is quoted."""
+
 
 def single_spaced(data: bytes) -> bytes:
     """The same lines, with one space between cells, and with comments made blank."""
@@ -45,6 +56,8 @@ def single_spaced(data: bytes) -> bytes:
 
 def sniff(head: str, reading: Reading, expected: Sequence[str]) -> Dialect:
     """The dialect of a file that starts with `head`, and should have the `expected` columns."""
+    if reading.delimiter in (None, " ") and not reading.header and (words := _word_vectors(head)):
+        return words
     declared = head[4] if head[:4].lower() == "sep=" and head[5:6] in ("\r", "\n") else None
     fixed = reading.delimiter or declared or ("\t" if reading.format == "tsv" else None)
     tables = {mark: _rows(head, mark, hidden=bool(declared)) for mark in fixed or _DELIMITERS}
@@ -72,9 +85,45 @@ def sniff(head: str, reading: Reading, expected: Sequence[str]) -> Dialect:
         )
     if not named and reading.header is None:
         notes.append(f"no header found, so the columns are called x0 to {names[-1]}")
-    cells = itertools.islice(itertools.chain.from_iterable(rows[top + named :]), _MOST_CELLS)
+    header_rows = top + named
+    if named and _are_units(rows[header_rows:]):
+        units = listing(list(filter(None, rows[header_rows])), 4)
+        header_rows += 1
+        notes.append(f"warning: row {header_rows} holds units ({units}), and was left out")
+    cells = itertools.islice(itertools.chain.from_iterable(rows[header_rows:]), _MOST_CELLS)
     decimal = reading.decimal or numbers.decimal_mark(cells) or ("?" if delimiter == ";" else None)
-    return Dialect(delimiter, tuple(names), top + named, decimal, tuple(notes), bool(spaced))
+    return Dialect(delimiter, tuple(names), header_rows, decimal, tuple(notes), bool(spaced))
+
+
+def _word_vectors(head: str) -> Dialect | None:
+    """The text formats of word2vec and fastText, which begin with two sizes, and of GloVe."""
+    lines = [line.rstrip("\r ").split(" ") for line in head.split("\n", 3)[:3] if line]
+    if len(lines) < 2:
+        return None
+    has_sizes = len(lines[0]) == 2 and all(map(str.isdecimal, lines[0]))
+    vectors = lines[1:2] if has_sizes else lines[:2]
+    width = len(vectors[0])
+    if has_sizes:
+        fits = width > 2 and lines[0][1] == str(width - 1)
+    else:
+        fits = width > _LEAST_WORD_VECTOR and not any(numbers.is_number(v[0]) for v in vectors)
+        fits = fits and any("." in cell for cell in vectors[0][1:])
+    if not fits or not all(len(v) == width and all(map(numbers.is_number, v[1:])) for v in vectors):
+        return None
+    names = tuple(numbered(width))
+    note = f"these are word vectors: x0 is the word, and x1 to {names[-1]} are its vector"
+    return Dialect(" ", names, int(has_sizes), ".", (note,), words=True)
+
+
+def _are_units(rows: list[_Row]) -> bool:
+    """Whether the first row has no number, and has a unit above a column of numbers."""
+    if len(rows) < 2 or any(map(numbers.is_number, rows[0])):
+        return False
+    body = [row for row in rows[1:_MOST_TITLE_ROWS] if len(row) == len(rows[0])]
+    return any(
+        _UNIT.fullmatch(cell) and numbers.mostly_numbers([row[j] for row in body])
+        for j, cell in enumerate(rows[0])
+    )
 
 
 def _spaced_rows(head: str, count: int, stated: bool) -> list[_Row] | None:

@@ -44,7 +44,7 @@ class JsonLines(Source):
     text: TextFile
     envelopes: str | None
     document: bool
-    """Whether the file is one JSON array of rows, which cannot be split."""
+    """Whether the file is one JSON array of rows or one GeoJSON object, which cannot be split."""
 
     @classmethod
     def open(cls, path: str, reading: Reading) -> Self:
@@ -52,7 +52,7 @@ class JsonLines(Source):
         head = text.head(4096).lstrip()
         document = head[:1] == "[" and (head[1:].lstrip()[:1] in "{[]" or head[1:2] in "\r\n")
         if head[:1] == "{":
-            _refuse_whole_frames(text)
+            document = _is_one_collection(text)
         return cls(path, text, reading.envelopes, document)
 
     def splits(self, counted: bool) -> Iterator[Split]:
@@ -78,8 +78,9 @@ class JsonLines(Source):
                 f"one JSON array may take {MAX_DOCUMENT_BYTES:,} bytes; use JSON Lines"
             )
         try:
-            return list(loads(text, wanted))
-        except (ValueError, RecursionError) as error:
+            value = loads(text, wanted)
+            return list(value["features"] if isinstance(value, dict) else value)
+        except (ValueError, RecursionError, KeyError, TypeError) as error:
             raise InputError(f"it is neither JSON Lines nor one JSON array: {error}") from None
 
 
@@ -115,17 +116,18 @@ def parse_lines(
     return chunk_of_records(source, records(), rejects, envelopes, wanted)
 
 
-def _refuse_whole_frames(text: TextFile) -> None:
-    """One object that holds a whole table would be read as one long row."""
+def _is_one_collection(text: TextFile) -> bool:
+    """Whether it is GeoJSON's features in one object. Any other whole table in one is refused."""
     head = text.head(_FRAME_BYTES).strip()
+    if re.match(r'\{\s*("type"\s*:\s*"FeatureCollection"|"features"\s*:\s*\[\s*\{)', head):
+        return '"Feature"' in head or '"FeatureCollection"' in head
     if re.search(r"[\r\n]\{", head):
-        return
+        return False
     if _FRAME.match(head):
         raise InputError(
             'it is one object that holds a whole frame; save it with orient="records", lines=True'
         )
-    if re.match(r'\{\s*"type"\s*:\s*"FeatureCollection"', head):
-        raise InputError("it is one GeoJSON object; save it with a feature on each line, or as CSV")
+    return False
 
 
 def _parse_uniform(data: bytes) -> pa.Table | None:

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Self
 
 import numpy as np
@@ -57,6 +57,8 @@ class Piece:
     data: bytes
     start: int
     rows: int
+    is_last: bool = False
+    """Whether the file ends with it."""
 
     def utf8(self) -> tuple[bytes, bool]:
         """The data as valid UTF-8, and whether any of it had to be read as Windows-1252."""
@@ -109,6 +111,18 @@ class TextFile:
             )
 
     def pieces(self, split: Split) -> Iterator[Piece]:
+        """The split's records. A last one with no line end stays with those before it."""
+        held = None
+        for piece in self._pieces(split):
+            if held and not piece.data.endswith((b"\n", b"\r")):
+                piece = Piece(held.data + piece.data, held.start, held.rows + piece.rows)
+            elif held:
+                yield held
+            held = piece
+        if held:
+            yield replace(held, is_last=split.stop is None)
+
+    def _pieces(self, split: Split) -> Iterator[Piece]:
         rest, start, row = b"", split.start, split.rows_before
         for block in self._blocks(split.start, split.stop, base.CHUNK_BYTES):
             rest += block

@@ -3,31 +3,30 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import Grid, InputError
-from pointsketch.sketches.toolkit import Floats
-from pointsketch.transforms.rows import column_warnings, defaults, envelope
+from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import EUCLIDEAN, Floats
+from pointsketch.transforms.rows import column_warnings, envelope
 from pointsketch.transforms.rows.batch import POINTS
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.decoder import decode
+from pointsketch.transforms.rows.grid_warnings import grid_warnings as grid_warnings
 from pointsketch.transforms.rows.names import listing
 from pointsketch.transforms.rows.schema import Schema
 
 _SAMPLE_ROWS = 2000
-_SWAMPING = 30
-_COARSENESS = 0.1
-_MOST_SCALES = 8
 
 
 def declared_schema(job: Job) -> Schema:
     """The roles as the job states them."""
     changes = bool(job.envelopes)
     from_envelope = changes and job.windowed and not job.time_attribute
+    intakes = [problem.intake for problem in job.problems]
+    # A live job stores the row of each primary key with a whole weight.
+    stores_rows = job.streaming and job.primary_key
     schema = Schema(
         as_points=not all(problem.intake.as_items for problem in job.problems) or not job.problems,
         as_items=any(problem.intake.as_items for problem in job.problems),
@@ -42,8 +41,15 @@ def declared_schema(job: Job) -> Schema:
         id=job.id_column or (envelope.ID if changes and not job.primary_key else None),
         position=job.position_column,
         primary_key=job.primary_key or (),
-    )
-    return schema.with_coordinates(job.columns or ())
+        metric=EUCLIDEAN if job.start_from else job.metric,  # saved sketches fix the columns
+        verbatim=any(intake.verbatim for intake in intakes),
+        is_regression=bool(intakes) and all(intake.target for intake in intakes),
+        takes_fractions=bool(intakes)
+        and all(intake.takes_fractions for intake in intakes)
+        and not stores_rows,
+        windowing=job.windowing if job.windowed else None,
+    ).with_coordinates(job.columns or ())
+    return schema.for_places() if job.streaming else schema
 
 
 def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema, Floats | None]:
@@ -59,7 +65,11 @@ def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema,
             complete = bool(chunk.header) or len(chunk.rows) > 1
             fitted = schema.fitted(chunk, complete)
         notes = [*source.notes, *column_warnings.about_columns(fitted, chunk.table)]
-        notes += defaults.notes_on(fitted.left_out or {})
+        notes += column_warnings.about_choices(fitted)
+        if fitted.verbatim and not schema.verbatim:
+            notes.append(
+                "some items spell one number in two ways, so all are taken as with --verbatim"
+            )
         if not schema.columns:
             notes.append(f"using the columns {listing(fitted.columns, 12)}")
         for note in notes:
@@ -80,32 +90,6 @@ def column_names(job: Job, inputs: InputFiles) -> list[str]:
             if (chunk := _first_rows(inputs.open(path, job, ()).head())) is not None:
                 return list(chunk.table.column_names)
     return []
-
-
-def grid_warnings(grid: Grid, points: Floats) -> Iterator[str]:
-    """What is wrong with measuring distances between these points on this grid."""
-    if len(points) < 20 or grid.metric != "euclidean":
-        return
-    points = points.astype(np.float64)
-    located, names = grid.locate(points), grid.columns or range(grid.dimension)
-    spreads = located.std(axis=0)
-    others = np.linalg.norm(np.delete(spreads, spreads.argmax()))
-    if others and spreads.max() > _SWAMPING * others:
-        factors = [f"{1 / spread:.2g}" if spread else "1" for spread in points.std(axis=0)]
-        scale = f"--scale {','.join(factors)}" if len(factors) <= _MOST_SCALES else "--scale"
-        yield (
-            f"column {names[spreads.argmax()]!r} varies {spreads.max() / others:,.0f} times as "
-            "much as the others together, so it alone decides distances; if it is no coordinate, "
-            f"leave it out with --columns, or else {scale} evens them out"
-        )
-    error = np.sqrt(np.square(located - np.rint(located)).sum(axis=1).mean())
-    marks = located[:: len(located) // 10]
-    gaps = np.min([np.linalg.norm(located - mark, axis=1) for mark in marks], axis=0)
-    if gaps.any() and error > _COARSENESS * (typical := np.median(gaps[gaps > 0])):
-        yield (
-            f"the grid is too coarse: it rounds to {grid.resolution:g}, and nearby points are "
-            f"{typical * grid.resolution:.2g} apart; give a finer --resolution, or tighter --bounds"
-        )
 
 
 def _first_rows(chunks: Iterator[Chunk]) -> Chunk | None:

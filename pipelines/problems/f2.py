@@ -19,6 +19,9 @@ class F2(Problem):
     on_grid = False
 
     improving: bool = option(False, "", IMPROVING)
+    verbatim: bool = option(
+        False, "", "tell 3.1 from 3.10; default: if the top of the input has both spellings"
+    )
 
     def combine_fn(self, setup: Setup) -> "QueryFn":
         from pointsketch.transforms import F2Fn
@@ -32,4 +35,4 @@ class F2(Problem):
 
     @property
     def intake(self) -> Intake:
-        return Intake(as_items=True, positioned=self.positioned)
+        return Intake(as_items=True, positioned=self.positioned, verbatim=self.verbatim)

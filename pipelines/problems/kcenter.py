@@ -17,7 +17,7 @@ from pointsketch.sketches.toolkit import (
     Floats,
 )
 from pointsketch.transforms.labels.base import Labeller, Space
-from pointsketch.transforms.labels.kcenter import Covers
+from pointsketch.transforms.labels.choosing import labeller_of
 from pointsketch.transforms.rows.intake import Intake
 
 if TYPE_CHECKING:
@@ -120,9 +120,7 @@ class KCenter(_CoverProblem):
         return Intake(group=self.group_column, groups=self.groups)
 
     def labeller(self, result: Covering, space: Space) -> Labeller | None:
-        if result.centers is None:
-            return None
-        return Covers(result.centers, space, result.rule, self.intake, self.outliers)
+        return labeller_of(result, space, self.intake, self.arguments)
 
 
 class Diameter(_CoverProblem):

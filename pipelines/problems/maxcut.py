@@ -7,7 +7,7 @@ from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.problems.base import Problem, Setup
 from pointsketch.sketches import Cut
 from pointsketch.transforms.labels.base import Labeller, Space
-from pointsketch.transforms.labels.maxcut import Sides
+from pointsketch.transforms.labels.choosing import labeller_of
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -45,4 +45,4 @@ class MaxCut(Problem):
             yield f"the sides hold {result.sizes[0]:,.0f} and {result.sizes[1]:,.0f} points"
 
     def labeller(self, result: Cut, space: Space) -> Labeller | None:
-        return None if result.oracle is None else Sides(result.oracle, space)
+        return labeller_of(result, space, self.intake)

@@ -8,6 +8,8 @@ from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
 from pointsketch.sketches import InputError, Regression, Sketch
 from pointsketch.sketches.toolkit import MAX_COORDINATE
+from pointsketch.transforms.labels.base import Labeller, Space
+from pointsketch.transforms.labels.choosing import labeller_of
 from pointsketch.transforms.rows.intake import Intake
 from pointsketch.transforms.rows.names import numbered
 
@@ -72,3 +74,6 @@ class Regress(Problem):
 
     def coordinates_of(self, sketch: Sketch[Any]) -> tuple[str, ...] | None:
         return sketch.columns and sketch.columns[:-1]
+
+    def labeller(self, result: Regression, space: Space) -> Labeller | None:
+        return labeller_of(result, space, Intake(target=self.target))

@@ -8,6 +8,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.results import table
 from pointsketch.pipelines.results.answer import Answer, place_of
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.transforms.rows import column_warnings
 from pointsketch.transforms.rows.names import numbered
 
 _MOST_WARNINGS = 5
@@ -22,7 +23,24 @@ _WARNINGS = (
         "false",
         "",
         "a flag for deleted rows does not tell an update from an insert, so an updated row counts "
-        "twice; give --primary-key",
+        "twice, and a row that is only there as deleted is subtracted; give --primary-key",
+    ),
+    (
+        "dead_rows",
+        "",
+        "rows with a deletion time were left out, but not any earlier copies of them; if the "
+        "input has such, give --primary-key",
+    ),
+    (
+        "lone_updates",
+        "",
+        "updates were left out, so their rows keep their old values; give --primary-key",
+    ),
+    (
+        "fractional",
+        "",
+        "rows whose weights are not whole were left out, which skews the answer; multiply the "
+        "weights by 100 or so, and round them",
     ),
     (
         "doubtful",
@@ -94,7 +112,10 @@ def row_warnings(tally: Mapping[str, int]) -> Iterator[str]:
         if tally.get(sign) and not tally.get(cleared_by):
             yield f"warning: {warning}"
     if len([name for name in tally if name.startswith("avro schema ")]) > 1:
-        yield "warning: the messages name several Avro schemas, and all were read by --avro-schema"
+        yield (
+            "warning: the messages name several Avro schemas, and all were read by --avro-schema; "
+            "give --schema-registry"
+        )
     if len([name for name in tally if name.startswith("keys of ")]) > 1:
         yield (
             "warning: the changes are to several tables, whose rows replace each other if they "
@@ -106,7 +127,8 @@ def row_warnings(tally: Mapping[str, int]) -> Iterator[str]:
             "warning: Debezium took another snapshot, whose rows count again if they had come "
             "before; give --primary-key, or start from the last snapshot"
         )
-    yield from sorted(name for name in tally if name.startswith("warning: "))[:_MOST_WARNINGS]
+    stated = {name for name in tally if name.startswith("warning: ")}
+    yield from sorted(stated.union(column_warnings.about_spellings(tally)))[:_MOST_WARNINGS]
 
 
 def _coreset_rows(answer: Answer) -> Iterator[Record]:

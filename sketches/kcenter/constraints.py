@@ -64,10 +64,7 @@ class Constraint:
 
         def feasible(radius: float) -> bool:
             reach = spans <= radius
-            keys = np.ascontiguousarray(np.vstack([np.packbits(reach, axis=0), groups]).T, np.uint8)
-            _, first, kinds = np.unique(
-                keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
-            )
+            first, kinds = kinds_of(reach, groups)
             merged = np.bincount(kinds, shares).astype(float)
             return self.flows(reach[:, first], merged, groups[first], None) is not None
 
@@ -79,6 +76,16 @@ class Constraint:
             middle = (low + high) // 2
             low, high = (low, middle) if feasible(radii[middle]) else (middle, high)
         return float(radii[high])
+
+
+def kinds_of(reach: Bools, labels: Ints) -> tuple[Ints, Ints]:
+    """Points with one label and the same centers in reach: the first of each kind, and each's."""
+    label_bytes = np.ascontiguousarray(labels, ">u4").view(np.uint8).reshape(-1, 4)
+    keys = np.ascontiguousarray(np.hstack([np.packbits(reach, axis=0).T, label_bytes]))
+    _, first, kinds = np.unique(
+        keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+    )
+    return first, kinds
 
 
 def solve(points: Floats, shares: Floats, groups: Ints, k: int, constraint: Constraint) -> Floats:

@@ -17,7 +17,7 @@ from pointsketch.sketches.core.results import Plain
 from pointsketch.sketches.core.updates import as_weights
 from pointsketch.sketches.kcenter.constraints import Constraint
 
-_SHARPNESS = 8.0
+SHARPNESS = 8.0
 """A center at the full radius is e^8 times less likely than one nearby at the same price."""
 
 
@@ -68,16 +68,19 @@ class AssignmentRule(Plain):
             >>> rule.assign([[1], [9]]).tolist()
             [0, 1]
         """
-        located, centers = (
-            scaled(rows, self.scale, self.metric) for rows in (points, self.centers)
-        )
-        spans = metric_named(self.metric).lengths(distances(located, centers))
+        spans = spans_of(self, points)
         count = spans.shape[1]
         codes = (
             np.zeros(count, int) if self.groups is None else group_codes(groups, self.groups, count)
         )
         chances = shares_at(spans, self.radius, np.asarray(self.prices, float), codes)
-        return _round(np.ascontiguousarray(chances.T), as_weights(weights, count), codes)
+        return rounded(np.ascontiguousarray(chances.T), as_weights(weights, count), codes)
+
+
+def spans_of(rule: AssignmentRule, points: Any) -> Floats:
+    """The (centers, points) matrix of distances, in the rule's metric."""
+    located, centers = (scaled(rows, rule.scale, rule.metric) for rows in (points, rule.centers))
+    return np.asarray(metric_named(rule.metric).lengths(distances(located, centers)))
 
 
 def group_codes(labels: Any, known: Sequence[str], rows: int) -> Ints:
@@ -129,11 +132,11 @@ def fit_prices(
 
 def _affinity(spans: Floats, radius: float) -> Floats:
     reach = np.maximum(radius, spans.min(axis=0)) * (1 + 1e-9) + 1e-300
-    return np.where(spans <= reach, -_SHARPNESS * np.minimum(spans / reach, 1) ** 2, -np.inf)
+    return np.where(spans <= reach, -SHARPNESS * np.minimum(spans / reach, 1) ** 2, -np.inf)
 
 
 @kernel
-def _round(chances: Floats, weights: Ints, groups: Ints) -> Ints:
+def rounded(chances: Floats, weights: Ints, groups: Ints) -> Ints:
     """Give each point to the center, among those with a share in it, that is owed the most."""
     count, k = chances.shape
     owed, owners = np.zeros((64, k)), np.zeros(count, np.int64)

@@ -228,7 +228,7 @@ def test_a_later_file_may_bring_the_ops(command):
         ("kind", pa.array(["UPDATE-DELETE", "UPDATE-INSERT"])),
         ("eventName", pa.array(["MODIFY", "REMOVE"])),
         ("op", pa.array(["d", "t"])),
-        ("__$operation", pa.array([2, 4])),
+        ("operation", pa.array([2, 4])),
         ("is_deleted", pa.array([False, True])),
         ("is_deleted", pa.array([0, 1], pa.uint8())),
         ("_peer_deleted", pa.array([0.0, 1.0])),

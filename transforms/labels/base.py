@@ -96,6 +96,20 @@ class Labels:
 
 
 class Labeller(ABC):
+    """Labels rows batch by batch. One that `surveys` does better once it has seen them all."""
+
+    @property
+    def surveys(self) -> bool:
+        return False
+
+    def survey(self, batch: Batch) -> Any:
+        """What `settled` needs to know of a batch."""
+        return None
+
+    def settled(self, surveys: Sequence[Any]) -> Self:
+        """The labeller for just these rows, given the survey of each of their batches."""
+        return self
+
     @abstractmethod
     def label(self, batch: Batch) -> Labels:
         """Each row's center or side, and its distance from that center."""

@@ -6,8 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches import Clustering, Covering, Cut, Facilities, Regression, Result
+from pointsketch.sketches import (
+    AssignmentRule,
+    Clustering,
+    Covering,
+    Cut,
+    Facilities,
+    Regression,
+    Result,
+)
 from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
+from pointsketch.transforms.labels.constrained import Constrained
 from pointsketch.transforms.labels.facility import NearestFacility
 from pointsketch.transforms.labels.kcenter import Covers
 from pointsketch.transforms.labels.maxcut import Sides
@@ -20,15 +29,20 @@ def labeller_of(
 ) -> Labeller | None:
     """What labels rows by a built-in result, or None if it has no centers, cut or coefficients.
 
-    The result alone is enough for labels. The `options` of its problem, such as `outliers` or
-    `opening_cost`, are for the exact value.
+    The result alone is enough for labels. The `options` of its problem give the exact value, and
+    with `outliers`, `capacity` or `slack` they let a survey of the rows keep these exactly.
     """
     options = options or {}
     match result:
         case Clustering(centers=np.ndarray() as centers):
             return NearestCenter(centers, space, options.get("power", 2))
+        case Covering(rule=AssignmentRule() as rule):
+            limits = options.get("capacity"), options.get("slack")
+            return Constrained(rule, space, intake.group, *limits)
         case Covering(centers=np.ndarray() as centers):
-            return Covers(centers, space, result.rule, intake, options.get("outliers", 0))
+            # No more than the allowed outliers lie beyond the certain bound.
+            radius = None if result.outliers is None else result.upper
+            return Covers(centers, space, options.get("outliers", 0), radius)
         case Facilities(centers=np.ndarray() as centers):
             reach = math.inf if result.reach is None else result.reach
             return NearestFacility(centers, space, 1, options.get("opening_cost", 0.0), reach)

@@ -1,43 +1,52 @@
-"""Each row's center in a covering, under its constraint if it has one."""
+"""Each row's center in a covering, and whether it is an outlier."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from pointsketch.sketches import AssignmentRule
+import numpy as np
+
 from pointsketch.sketches.toolkit import Floats, trim
-from pointsketch.transforms.labels.base import (
-    Evidence,
-    Labeller,
-    Labels,
-    Space,
-    label_sizes,
-)
+from pointsketch.transforms.labels.base import Evidence, Labeller, Labels, Space, label_sizes
 from pointsketch.transforms.rows.batch import Batch
-from pointsketch.transforms.rows.intake import Intake
 
 
 @dataclass(frozen=True, eq=False)
 class Covers(Labeller):
-    """The evidence is each row's distance from its center."""
+    """Each row goes to its nearest center. The evidence is its distance from that center."""
 
     centers: Floats
     space: Space
-    rule: AssignmentRule | None
-    intake: Intake
-    outliers: int
+    outliers: int = 0
+    radius: float | None = None
+    """If there are outliers: a row that is further than this from every center is one."""
+
+    @property
+    def surveys(self) -> bool:
+        return bool(self.outliers)
+
+    def survey(self, batch: Batch) -> Evidence:
+        return self.label(batch).evidence
+
+    def settled(self, surveys: Sequence[Evidence]) -> Self:
+        return replace(self, radius=radius_of(Evidence.net(surveys), self.outliers))
 
     def label(self, batch: Batch) -> Labels:
-        if self.rule is None:
-            owners = self.space.nearest(batch, self.centers)
-        else:
-            rows = self.intake.updates(batch)
-            owners = self.rule.assign(rows.points, rows.weights, rows.groups)
+        owners = self.space.nearest(batch, self.centers)
         distances = self.space.distances(batch, self.centers, owners)
-        sizes = label_sizes(owners, batch.weights, len(self.centers))
-        return Labels(owners, distances, Evidence(sizes, distances[:, None], batch.weights))
+        aside = None if self.radius is None else distances > self.radius
+        counted = batch.weights if aside is None else np.where(aside, 0, batch.weights)
+        sizes = label_sizes(owners, counted, len(self.centers))
+        return Labels(owners, distances, Evidence(sizes, distances[:, None], batch.weights), aside)
 
     def audit(self, evidence: Evidence) -> dict[str, Any]:
-        if not len(evidence.values):
-            return {"estimate": 0.0}
-        radius, _ = trim(evidence.values[:, 0], evidence.weights, self.outliers)
-        return {"estimate": radius}
+        aside = evidence.values[:, 0] > (np.inf if self.radius is None else self.radius)
+        count = int(evidence.sizes.sum() + evidence.weights[aside].sum())
+        return {"estimate": radius_of(evidence, self.outliers), "count": count}
+
+
+def radius_of(evidence: Evidence, outliers: int) -> float:
+    """The greatest of the rows' distances, once the furthest `outliers` are set aside."""
+    if not len(evidence.values):
+        return 0.0
+    return trim(evidence.values[:, 0], evidence.weights, outliers)[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.toolkit import Floats
 from pointsketch.transforms.labels.base import Evidence, Labeller, Labels
-from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.rows.batch import FRACTION, POINTS, Batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +21,17 @@ class Predictions(Labeller):
     def label(self, batch: Batch) -> Labels:
         terms = np.ascontiguousarray(batch.arrays[POINTS] * self.coefficients[1:])
         fitted = self.coefficients[0] + terms.sum(axis=1)  # the same bits in any batch
-        count = np.array([batch.weights.sum()])
+        count, weights = np.array([batch.real_weights.sum()]), batch.weights
         if (targets := batch.arrays.get(("number", self.target))) is None:
-            evidence = Evidence(count, np.zeros((0, 1)), batch.weights[:0])
+            evidence = Evidence(count, np.zeros((0, 1)), weights[:0])
         else:
-            evidence = Evidence(count, np.square(targets - fitted)[:, None], batch.weights)
+            squares = np.square(targets - fitted) * batch.arrays.get(FRACTION, 1.0)
+            evidence = Evidence(count, squares[:, None], weights)
         return Labels(None, None, evidence, predictions=fitted)
 
     def audit(self, evidence: Evidence) -> dict[str, Any]:
+        count = math.ceil(round(float(evidence.sizes[0]), 6))
         if not len(evidence.values):
-            return {"estimate": None, "status": "labelled; the residuals need the target column"}
-        return {"estimate": math.sqrt(evidence.weights @ evidence.values[:, 0])}
+            status = "predicted; the residuals need the target column"
+            return {"estimate": None, "count": count, "status": status}
+        return {"estimate": math.sqrt(evidence.weights @ evidence.values[:, 0]), "count": count}

@@ -1,5 +1,6 @@
 """Checked rows, as arrays."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches.toolkit import Floats, Ints
 from pointsketch.transforms.rows import times
 
 POINTS, ITEMS, KEY, TIME, ID, POSITION = "points", "items", "key", "time", "id", "position"
@@ -18,6 +19,12 @@ ROW_KEY, ORDER = "row key", "order"
 
 STAMP = "stamp"
 """On a stream: the stamp of the row's message."""
+
+FRACTION = "weight", "fraction"
+"""What multiplies each weight, in a batch where some are not whole. Such a weight is then ±1."""
+
+KEPT = "kept"
+"""The user's own columns that go along with each row, as the bytes of a JSON object."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,11 @@ class Batch:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (self.rows, self.weights, *self.arrays.values()))
 
+    @property
+    def real_weights(self) -> Ints | Floats:
+        """The weights as the rows give them, fractions included."""
+        return self.weights * self.arrays[FRACTION] if FRACTION in self.arrays else self.weights
+
     @classmethod
     def concatenate(cls, batches: Sequence["Batch"]) -> "Batch":
         """The rows of batches with the same roles, under the first one's source."""
@@ -53,7 +65,11 @@ class Batch:
         arrays = {
             role: np.concatenate([batch.arrays[role] for batch in batches])
             for role in batches[0].arrays
+            if role != FRACTION
         }
+        if any(FRACTION in batch.arrays for batch in batches):
+            fractions = [batch.arrays.get(FRACTION, np.ones(len(batch))) for batch in batches]
+            arrays[FRACTION] = np.concatenate(fractions)
         key_names = tuple(dict.fromkeys(name for batch in batches for name in batch.key_names))
         if KEY in arrays:
             codes = {name: code for code, name in enumerate(key_names)}
@@ -75,15 +91,21 @@ class Batch:
         return replace(self, arrays=arrays, key_names=())
 
     def record(self, i: int, columns: tuple[str, ...], key: str | None) -> dict[str, Any]:
+        """A row as plain values. Its kept columns, if it has any, stand in for its point."""
         record: dict[str, Any] = {}
-        if POINTS in self.arrays:
+        if KEPT in self.arrays:
+            record |= json.loads(self.arrays[KEPT][i])
+        elif POINTS in self.arrays:
             record |= zip(columns, self.arrays[POINTS][i].tolist(), strict=True)
         elif ITEMS in self.arrays:
             record["fingerprints"] = self.arrays[ITEMS][i].tolist()
-        own = {role[1]: array for role, array in self.arrays.items() if isinstance(role, tuple)}
+        own = {
+            role[1]: array for role, array in self.arrays.items() if role[0] in ("number", "label")
+        }
         record |= {name: np.asarray(array[i]).item() for name, array in own.items()}
         time = times.iso(int(self.arrays[TIME][i])) if TIME in self.arrays else None
-        extras = {"key": key, "time": time, "weight": int(self.weights[i])}
+        weight = self.weights[i] * (self.arrays[FRACTION][i] if FRACTION in self.arrays else 1)
+        extras = {"key": key, "time": time, "weight": weight.item()}
         return {name: value for name, value in extras.items() if value is not None} | record
 
 

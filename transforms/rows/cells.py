@@ -1,14 +1,18 @@
 """A chunk's columns as arrays, with what is wrong with each row."""
 
-from collections.abc import Mapping
+import json
+import math
+from collections.abc import Mapping, Sequence
+from datetime import date, time
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from pointsketch.sketches.toolkit import MAX_COORDINATE, Floats, Ints, Reals, fingerprints
-from pointsketch.transforms.rows import numbers, times
+from pointsketch.transforms.rows import items, numbers, places, predictors, times
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.lists import as_lists, is_list
 from pointsketch.transforms.rows.names import find
@@ -47,6 +51,8 @@ class Cells:
             self.reasons.setdefault(row, f"column {name!r}: {reason}")
 
     def numbers(self, name: str) -> Floats:
+        if holder := self._holder_of(name):
+            return self._axis(holder, name)
         column = self.column(name)
         values = numbers.parse(column, self.decimal)
         self.blame(
@@ -56,7 +62,10 @@ class Cells:
         return values
 
     def integers(self, name: str, least: int, most: int) -> Ints:
-        values = self.numbers(name)
+        return self.whole(name, self.numbers(name), least, most)
+
+    def whole(self, name: str, values: Floats, least: int, most: int) -> Ints:
+        """A column's values as integers in a range."""
         good = (values >= least) & (values <= most) & (values == np.floor(values))
         wanted = f"a whole number from {least:,} to {most:,}"
         self.blame(
@@ -73,9 +82,17 @@ class Cells:
         self.blame(name, reasons)
         return moments
 
-    def points(self, schema: Schema) -> Reals:
+    def quantities(self, name: str, schema: Schema, spelling: Spelling) -> Floats:
+        """A column of numbers, which for a regression may also be flags or times."""
+        if not (kind := self._predictor_kind(name, schema)):
+            return self.numbers(name)
+        values, reasons = predictors.parse(self.column(name), kind, spelling)
+        self.blame(name, reasons)
+        return values
+
+    def points(self, schema: Schema, spelling: Spelling) -> Reals:
         """The coordinates, as float32 if that loses nothing. A single list column is not copied."""
-        blocks = [self._block(name, schema.lengths.get(name)) for name in schema.columns]
+        blocks = [self._block(name, schema, spelling) for name in schema.columns]
         if len(blocks) == 1:
             return blocks[0]
         shape = self.count, sum(block.shape[1] for block in blocks)
@@ -92,7 +109,7 @@ class Cells:
             if length := schema.lengths.get(name):
                 columns += map(fingerprints, np.nan_to_num(self._arrays(name, length)).T)
             else:
-                columns.append(self.fingerprints(name))
+                columns.append(self.fingerprints(name, schema.verbatim))
         return np.array(columns).T
 
     def labels(self, name: str) -> tuple[Ints, tuple[str, ...]]:
@@ -104,32 +121,44 @@ class Cells:
         self.blame(name, dict.fromkeys(np.flatnonzero(codes < 0).tolist(), "the value is missing"))
         return codes, tuple(map(str, coded.dictionary.to_pylist())) or ("",)
 
-    def fingerprints(self, name: str) -> Ints:
-        """Text that spells a number plainly is that number, so that all formats agree."""
+    def kept(self, names: Sequence[str]) -> NDArray[np.object_]:
+        """Each row's values in these columns, as the bytes of a JSON object."""
+        rows = zip(*(self.column(name).to_pylist() for name in names), strict=True)
+        records = (dict(zip(names, map(_plain, row), strict=True)) for row in rows)
+        return np.array([json.dumps(record).encode() for record in records], object)
+
+    def fingerprints(self, name: str, verbatim: bool) -> Ints:
         column = numbers.plain_array(self.column(name))
         if pa.types.is_integer(column.type) and not column.null_count:
             return fingerprints(column.to_numpy())
-        if pa.types.is_floating(column.type):
+        if pa.types.is_floating(column.type) or self._holder_of(name):
             return fingerprints(np.nan_to_num(self.numbers(name)))
-        text = self.texts(name)
-        found = fingerprints(text)
-        rows = _matching(text, "^-?(0|[1-9][0-9]{0,18})$")
-        exact = text.take(rows).cast(pa.decimal128(20))
-        fits = pc.less(pc.abs(exact), pa.scalar(2**63 - 1).cast(pa.decimal128(20))).to_numpy(
-            zero_copy_only=False
-        )
-        found[rows[fits]] = exact.filter(fits).cast(pa.int64()).to_numpy()
-        rows = _matching(text, "^-?(0|[1-9][0-9]*)([.,][0-9]+|([.,][0-9]+)?[eE][+-][0-9]+)$")
-        values = numbers.parse(text.take(rows), self.decimal)
-        found[rows[~np.isnan(values)]] = fingerprints(values[~np.isnan(values)])
-        return found
+        return items.of_text(self.texts(name), self.decimal, verbatim)
 
-    def _block(self, name: str, length: int | None) -> Reals:
+    def _holder_of(self, name: str) -> str | None:
+        return None if name in self._places else places.holder_of(name, self._names)
+
+    def _axis(self, holder: str, name: str) -> Floats:
+        column = self.column(holder)
+        values = places.axis_of(column, name)
+        for row in _unusable(values):
+            self.blame(holder, {row: f"expected a point, not {column[row].as_py()!r:.80}"})
+        return values
+
+    def _predictor_kind(self, name: str, schema: Schema) -> str | None:
+        if not schema.is_regression:
+            return None
+        return predictors.kind_of_type(self.column(name).type) or schema.kinds.get(name)
+
+    def _block(self, name: str, schema: Schema, spelling: Spelling) -> Reals:
         """A column as a matrix: straight from Arrow, unless some of its cells are bad."""
+        length = schema.lengths.get(name)
         values = _plain_floats(self.column(name), length)
         if values is not None and not _unusable(values):
             return values.reshape(self.count, length or 1)
-        return self._arrays(name, length) if length else self.numbers(name)[:, None]
+        if length:
+            return self._arrays(name, length)
+        return self.quantities(name, schema, spelling)[:, None]
 
     def _arrays(self, name: str, length: int) -> Floats:
         column, values = self.column(name), np.full((self.count, length), np.nan)
@@ -166,5 +195,16 @@ def _unusable(values: Reals) -> list[int]:
     return list(np.flatnonzero(~(np.abs(values) <= most)).tolist())
 
 
-def _matching(text: pa.Array, pattern: str) -> Ints:
-    return np.flatnonzero(pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False))
+def _plain(value: Any) -> Any:
+    """A cell as JSON can hold it."""
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, dict):
+        return {name: _plain(field) for name, field in value.items()}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, bytes):
+        return value.hex()
+    return value if isinstance(value, str | int | None) else str(value)

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import places
 from pointsketch.transforms.rows.names import find, require
 
 
@@ -47,10 +48,16 @@ class Wanted:
 
     primary_key: tuple[str, ...] = ()
 
+    lengths: Mapping[str, int] = field(default_factory=dict)
+    """The columns that hold arrays, and the length of each."""
+
     def among(self, present: Sequence[str]) -> list[str]:
         """The columns to read of those that are `present`. Raises `InputError` if one is not."""
         counts = Counter(present)  # `require` looks at every name, and there may be thousands
-        found = [name if counts[name] == 1 else require(name, present) for name in self.names]
+        found = [
+            name if counts[name] == 1 else places.holder_of(name, present) or require(name, present)
+            for name in self.names
+        ]
         found += filter(None, (find(name, present) for name in self.optional))
         return list(dict.fromkeys(found))
 
@@ -76,3 +83,6 @@ class Chunk:
 
     tally: Mapping[str, int] = field(default_factory=dict)
     """What the reader saw that the user should hear of."""
+
+    untyped: bool = False
+    """Whether its format writes numbers and text alike, as CSV does."""

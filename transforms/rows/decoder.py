@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pointsketch.sketches.toolkit import MAX_POSITION, MAX_WEIGHT, Bools, Ints
-from pointsketch.transforms.rows import digests, envelope, ops, placing
+from pointsketch.transforms.rows import digests, envelope, lone_deletes, ops, placing, unchanged
 from pointsketch.transforms.rows.batch import (
+    FRACTION,
     ID,
     ITEMS,
+    KEPT,
     KEY,
     ORDER,
     POINTS,
@@ -29,6 +31,8 @@ from pointsketch.transforms.rows.schema import Schema
 from pointsketch.transforms.rows.spelling import Spelling
 
 Screen = Callable[[Batch], Mapping[int, str]]
+
+_WEIGHTS = -MAX_WEIGHT, MAX_WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +57,27 @@ def decode(
     With a primary key, a delete needs no other column. A bad row whose key can be read is rejected
     and also stays as a delete, since it replaces its key's point with none.
     """
-    cells = Cells(chunk, spelling.decimal or chunk.decimal)
+    decimal = spelling.decimal or chunk.decimal
+    cells = (
+        unchanged.PartialCells(chunk, decimal, schema)
+        if schema.primary_key
+        else Cells(chunk, decimal)
+    )
     op = schema.op or ops.marked_among(chunk.table.column_names)
     signs, tally = _signs(cells, op, schema)
     arrays = _identities(cells, schema, spelling, has_ops=bool(op and cells.has(op)))
     unusable = dict(cells.reasons)  # these rows say nothing for certain
     weights = signs
     if schema.weight:
-        weights = signs * cells.integers(schema.weight, -MAX_WEIGHT, MAX_WEIGHT)
+        whole, fractions = _weights(cells, schema.weight, schema.takes_fractions, tally)
+        weights = signs * whole
+        arrays |= fractions
     deletes = weights < 0
     if schema.primary_key:
         deletes |= signs < 0
     if schema.id:
         arrays[ID] = _ids(cells, schema.id, deletes)
-    arrays |= _values(cells, schema)
+    arrays |= _values(cells, schema, spelling)
     key_names: tuple[str, ...] = ()
     if schema.key:
         arrays[KEY], key_names = cells.labels(schema.key)
@@ -89,6 +100,8 @@ def decode(
     deletes[list(reasons)] = False  # for the tally
     rejects = sorted(chunk.rejects + _rejects(chunk, reasons), key=lambda reject: reject.row or 0)
     tally.update(chunk.tally)
+    if not schema.primary_key:
+        tally.update(lone_deletes.warnings(good, schema))
     tally.update(
         read=len(batch) + len(chunk.rejects),
         deleted=int(deletes.sum()),
@@ -130,6 +143,22 @@ def _signs(cells: Cells, op: str | None, schema: Schema) -> tuple[Ints, Counter[
     return signs, tally
 
 
+def _weights(
+    cells: Cells, name: str, takes_fractions: bool, tally: Counter[str]
+) -> tuple[Ints, dict[Any, Any]]:
+    """Each row's whole weight, and the array of fractions if any row needs it."""
+    values = cells.numbers(name)
+    partial = (np.abs(values) < MAX_WEIGHT) & (values != np.floor(values))
+    if takes_fractions and partial.any():
+        fractions = {FRACTION: np.where(partial, np.abs(values), 1.0)}
+        return cells.whole(name, np.where(partial, np.sign(values), values), *_WEIGHTS), fractions
+    remedy = "multiply the column by 100 or so, and round it"
+    rows = np.flatnonzero(partial).tolist()
+    cells.blame(name, {row: f"{values[row]:g} is not a whole number; {remedy}" for row in rows})
+    tally["fractional"] += len(rows)
+    return cells.whole(name, values, *_WEIGHTS), {}
+
+
 def _identities(cells: Cells, schema: Schema, spelling: Spelling, has_ops: bool) -> dict[Any, Any]:
     """With a primary key: which row each change is to, and its place among that row's changes."""
     if not schema.primary_key:
@@ -150,16 +179,19 @@ def _ids(cells: Cells, name: str, deletes: Bools) -> Ints:
     return digests.of_updates(texts, deletes, doubtful)
 
 
-def _values(cells: Cells, schema: Schema) -> dict[Any, Any]:
+def _values(cells: Cells, schema: Schema, spelling: Spelling) -> dict[Any, Any]:
     """The arrays that go into sketches."""
     arrays: dict[Any, Any] = {}
     if schema.as_points:
-        arrays[POINTS] = cells.points(schema)
+        arrays[POINTS] = cells.points(schema, spelling)
     if schema.as_items:
         arrays[ITEMS] = cells.items(schema)
     for name in schema.own_numbers:
-        arrays["number", name] = cells.numbers(name)
+        arrays["number", name] = cells.quantities(name, schema, spelling)
     for name in schema.own_labels:
         codes, labels = cells.labels(name)
         arrays["label", name] = np.array(labels, str)[codes]
+    if schema.kept:
+        kept = cells.kept(schema.kept)
+        arrays[KEPT] = kept.astype(bytes) if schema.primary_key else kept  # those go to disk
     return arrays

@@ -8,12 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pointsketch.transforms.rows import numbers
-from pointsketch.transforms.rows.lists import SAMPLE_ROWS, is_list, usual_length
+from pointsketch.transforms.rows import numbers, ops
+from pointsketch.transforms.rows.lists import SAMPLE_ROWS, is_in_braces, is_list, usual_length
 from pointsketch.transforms.rows.names import fold, listing
 
 ID, EPOCH, BOOLEAN, CATEGORY = "an id", "epoch times", "true or false", "a category"
 INDEX, PARTITION, EMPTY = "an index", "a partition", "empty at the top"
+BRACES, POINTS, DIGITS = "an array in braces", "points; see --metric geo", "too long for a number"
+NO_PLACE, NO_VECTOR = "no part of the place", "no part of the vector"
 
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
 _INDEX_NAME = re.compile(r"index|idx|level_\d|row_?(nr|num|number|index)")
@@ -30,10 +32,16 @@ def reason_against(name: str, column: Any, aside: Mapping[str, str]) -> str | No
         return INDEX
     if name in aside:
         return aside[name]
+    if ops.is_deletion_time(name):
+        return "times"
     if not holds_numbers(column):
         return _kind_of(column)
     if is_list(column.type) or not len(column):
         return None
+    return BRACES if is_in_braces(column) else _reason_in_values(name, column)
+
+
+def _reason_in_values(name: str, column: Any) -> str | None:
     values = numbers.parse(column.drop_null()[:SAMPLE_ROWS], None)
     values = values[np.isfinite(values)]
     if not len(values):
@@ -47,7 +55,9 @@ def reason_against(name: str, column: Any, aside: Mapping[str, str]) -> str | No
     units = (1, 1e3, 1e6, 1e9) if _TIME_NAME.search(fold(name)) else (1e3, 1e6, 1e9)
     least, most = values.min(), values.max()
     in_range = any(_FIRST_SECOND * unit <= least <= most < _LAST_SECOND * unit for unit in units)
-    return EPOCH if in_range else None
+    if in_range:
+        return EPOCH
+    return DIGITS if np.abs(values).max() > 2**53 and _is_digits(column) else None
 
 
 def notes_on(left_out: Mapping[str, str]) -> Iterator[str]:
@@ -56,7 +66,7 @@ def notes_on(left_out: Mapping[str, str]) -> Iterator[str]:
         named = [
             f"{name!r} ({reason})"
             for name, reason in left_out.items()
-            if name and doubtful == (reason in (EPOCH, BOOLEAN, EMPTY))
+            if name and doubtful == (reason in (EPOCH, BOOLEAN, EMPTY, BRACES, DIGITS))
         ]
         if named and doubtful:
             yield f"warning: left out {listing(named, 8)}; --columns chooses the coordinates"
@@ -73,6 +83,14 @@ def holds_numbers(column: Any) -> bool:
         return False
     cells = numbers.as_text(column.drop_null()[:SAMPLE_ROWS]).to_pylist()
     return numbers.mostly_numbers(cells) or usual_length(column) is not None
+
+
+def _is_digits(column: Any) -> bool:
+    """Whether it holds whole numbers written in full, which a double may not tell apart."""
+    if pa.types.is_floating(column.type):
+        return False
+    text = numbers.as_text(column.drop_null()[:SAMPLE_ROWS])
+    return bool(pc.all(pc.match_substring_regex(text, "^-?[0-9]+$")).as_py())
 
 
 def _kind_of(column: Any) -> str:

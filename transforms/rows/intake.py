@@ -24,6 +24,13 @@ class Intake:
     """Whether each update carries its position in the stream."""
     refusal_of_deletes: str | None = None
     """Why a delete is a bad row, if it is one although the sketch would take it."""
+    verbatim: bool = False
+    """Whether items that spell one number in different ways are different items."""
+
+    @property
+    def takes_fractions(self) -> bool:
+        """Whether a weight need not be whole, which only the exact least squares allow."""
+        return bool(self.target) and not self.positioned
 
     @property
     def own_numbers(self) -> tuple[str, ...]:
@@ -41,7 +48,7 @@ class Intake:
             points = np.vstack([points.T, batch.arrays["number", self.target]]).T
         groups = batch.arrays["label", self.group] if self.group else None
         positions = batch.arrays[POSITION] if self.positioned else None
-        return Updates(points, batch.weights, groups, positions)
+        return Updates(points, batch.real_weights, groups, positions)
 
     def screen(self, batch: Batch) -> Mapping[int, str]:
         """The reason, by row, for each that is refused before its sketch sees it."""

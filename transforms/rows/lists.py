@@ -10,6 +10,8 @@ from pointsketch.transforms.rows import numbers
 SAMPLE_ROWS = 200
 """So many values of a column are looked at to tell what it holds."""
 
+_IN_BRACES = r"^\{[-+.0-9][-+.,0-9a-zA-Z ]*\}$"
+
 
 def is_list(kind: Any) -> bool:
     return bool(
@@ -25,15 +27,23 @@ def usual_length(column: Any) -> int | None:
     return int(modes[0]["mode"]) or None if modes else None
 
 
+def is_in_braces(column: Any) -> bool:
+    """Whether a column's arrays are text as PostgreSQL writes it."""
+    if not numbers.is_text(column.type):
+        return False
+    text = numbers.as_text(column.drop_null()[:SAMPLE_ROWS])
+    return bool(pc.any(pc.match_substring_regex(text, _IN_BRACES)).as_py())
+
+
 def as_lists(column: Any) -> Any:
-    """A column of arrays, also if they are written as text like "[1, 2]"; else None."""
+    """A column of arrays, also if they are written as text like "[1, 2]" or "{1,2}"; else None."""
     column = numbers.plain_array(column)
     if is_list(column.type):
         return column
     if not numbers.is_text(column.type):
         return None
     text = numbers.as_text(column)
-    bracketed = pc.match_substring_regex(text, r"(?s)^\[.*\]$")
+    bracketed = pc.match_substring_regex(text, rf"(?s)^\[.*\]$|{_IN_BRACES}")
     if not pc.any(bracketed).as_py():
         return None
     inner = pc.utf8_trim_whitespace(

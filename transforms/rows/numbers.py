@@ -16,6 +16,9 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"}
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)")
 _SHORT_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}){1,4}")
 _WORD = re.compile(r"[A-Za-z][a-z]*[0-9]*")
+_BRACKETED = re.compile(r"\( *([0-9.,][^()]*?) *\)|([0-9.,][^-]*?) ?-")
+_WIDE = {code: code - 0xFEE0 for code in range(ord("！"), ord("～") + 1)} | {ord("−"): "-"}
+"""Full-width characters and the minus sign, as ASCII."""
 
 
 def _plain(mark: str) -> str:
@@ -130,14 +133,14 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark used by most of the cells that can be read in just one way."""
     votes: Counter[str] = Counter()
     for cell in (cell for cell in cells if "." in cell or "," in cell):
-        marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+        marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(_usual(cell))]
         votes.update(marks if len(marks) == 1 else ())
     return votes.most_common(1)[0][0] if votes else None
 
 
 def readings(text: str, decimal: str | None) -> set[float]:
     """Every number that `text` could mean. With no known mark, a lone point is a decimal point."""
-    text = text.replace("−", "-")
+    text = _usual(text)
     marks = (
         decimal if decimal in (".", ",") else "." if decimal is None and "," not in text else ".,"
     )
@@ -146,3 +149,10 @@ def readings(text: str, decimal: str | None) -> set[float]:
         for mark in marks
         if _SPELLINGS[mark].fullmatch(text)
     }
+
+
+def _usual(text: str) -> str:
+    """In ASCII, and with an accountant's `(8)` or `8-` as `-8`."""
+    text = text if text.isascii() else text.translate(_WIDE)
+    negative = _BRACKETED.fullmatch(text) if text.endswith((")", "-")) else None
+    return f"-{negative[1] or negative[2]}" if negative else text

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
 from pointsketch.transforms.rows.names import find, numbered
@@ -53,9 +54,19 @@ def chunk_of(
 
 
 def respelt(table: pa.Table, wanted: Wanted | None) -> list[str]:
-    """The columns that should be as they were written, and have become floats."""
-    found = (find(name, table.column_names) for name in (wanted.verbatim if wanted else ()))
-    return [name for name in found if name and pa.types.is_floating(table[name].type)]
+    """The columns that should be as they were written, and have become floats.
+
+    Among them are keys and items with more digits than a float holds.
+    """
+    if wanted is None:
+        return []
+    floats = [field.name for field in table.schema if pa.types.is_floating(field.type)]
+    found = [find(name, floats) for name in wanted.verbatim]
+    labels = (find(name, floats) for name in set(wanted.names).difference(wanted.numbers))
+    found += [
+        name for name in labels if name and (pc.max(pc.abs(table[name])).as_py() or 0) > 2**53
+    ]
+    return list(dict.fromkeys(filter(None, found)))
 
 
 def _as_written(record: Any, name: str) -> str | None:

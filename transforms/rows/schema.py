@@ -3,21 +3,33 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pyarrow as pa
 
 from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import MAX_DIMENSION, whole
-from pointsketch.transforms.rows import defaults, envelope, numbers, ops, order
+from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_DIMENSION, whole
+from pointsketch.transforms.rows import (
+    defaults,
+    envelope,
+    geography,
+    items,
+    numbers,
+    ops,
+    order,
+    places,
+    predictors,
+)
 from pointsketch.transforms.rows.chunk import Chunk, Wanted
 from pointsketch.transforms.rows.lists import usual_length
-from pointsketch.transforms.rows.names import find, fold, listing, require
+from pointsketch.transforms.rows.names import find, fold, listing
+from pointsketch.transforms.rows.windows import Windowing
 
 _ABOUT_CHANGES = re.compile(
-    r"_change_(type|ordinal)|_commit_(version|timestamp|snapshot_id)|ar_h_\w+"
+    r"_change_(type|ordinal)|_commit_(version|timestamp|snapshot_id)|ar_h_\w+|__\$\w+"
     r"|__(op|deleted|lsn|scn|txid|ts_[mun]s|source_\w+|table|db|schema|file|pos|row)"
 )
-"""The columns that Delta, Iceberg, AWS DMS and unwrapped Debezium add to a table's own."""
+"""The columns that Delta, Iceberg, AWS DMS, SQL Server and Debezium add to a table's own."""
 
 _ELEMENT = re.compile(r"(.+)\[\d+\]")
 
@@ -45,6 +57,30 @@ class Schema:
     seen: frozenset[str] = frozenset()
     """The folded names of the columns at the top of the input, if that was looked at."""
 
+    metric: str = EUCLIDEAN
+    """It guides the choice of the coordinates, and their order."""
+
+    kept: tuple[str, ...] = ()
+    """The user's own columns, which go along with each row."""
+
+    verbatim: bool = False
+    """Whether items that spell one number in different ways are different items."""
+
+    is_regression: bool = False
+    """Whether flags and times count as numbers."""
+
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    """In a regression: which columns of text hold flags, and which times."""
+
+    takes_fractions: bool = False
+    """Whether a weight need not be whole."""
+
+    windowing: Windowing | None = None
+    """The job's windows, if they are known, for the warnings about deletes."""
+
+    watched: tuple[str, ...] = ()
+    """Unused columns of deletion times that hold none at the top of the input."""
+
     @property
     def chosen(self) -> bool:
         """Whether the user named the coordinates."""
@@ -63,12 +99,13 @@ class Schema:
     def roles(self) -> tuple[str, ...]:
         """The columns that have a role other than coordinate."""
         shared = self.op, self.weight, self.key, self.time, self.id, self.position
-        return (*self.own_numbers, *self.own_labels, *self.primary_key, *filter(None, shared))
+        own = *self.own_numbers, *self.own_labels, *self.primary_key, *self.kept
+        return (*own, *filter(None, shared))
 
     @property
     def wanted(self) -> Wanted:
         verbatim = (*self.primary_key, *filter(None, [self.id]))
-        optional: tuple[str, ...] = () if self.op else ops.MARKED_COLUMNS
+        optional: tuple[str, ...] = () if self.op else (*ops.MARKED_COLUMNS, *self.watched)
         if self.primary_key:
             verbatim += (self.position,) if self.position else ()
             optional += (*order.POSITION_COLUMNS, order.TIME_COLUMN)
@@ -76,11 +113,19 @@ class Schema:
         if self.op and (self.primary_key or fold(self.op) in ops.MARKED_COLUMNS):
             del names[self.op]  # a table's first load has no ops
             optional += (self.op,)
-        texts = {*self.own_labels, self.op, self.key, self.time, *verbatim, *self.lengths}
+        texts = {
+            *self.own_labels,
+            self.op,
+            self.key,
+            self.time,
+            *verbatim,
+            *self.lengths,
+            *self.kinds,
+        }
         texts |= set(self.columns if self.as_items else ())
         numeric = (*self.columns, *self.own_numbers, *filter(None, (self.weight, self.position)))
         plain = tuple(name for name in numeric if name not in texts)
-        return Wanted(tuple(names), plain, optional, verbatim, self.primary_key)
+        return Wanted(tuple(names), plain, optional, verbatim, self.primary_key, self.lengths)
 
     def is_about_changes(self, name: str) -> bool:
         """Whether a change feed added the column to those of its table."""
@@ -101,13 +146,23 @@ class Schema:
                 columns.append(name)
         return replace(self, columns=tuple(columns), lengths=lengths)
 
+    def for_places(self) -> "Schema":
+        """Under the geo metric: with the latitude first, and a column of points as its two axes."""
+        if self.metric != "geo" or self.lengths:
+            return self
+        if len(self.columns) == 1:
+            place = self.columns[0].removesuffix(".coordinates").removesuffix(".wkb")
+            return replace(self, columns=geography.axes_of(place))
+        return replace(self, columns=geography.in_order(self.columns))
+
     def fitted(self, chunk: Chunk, complete: bool) -> "Schema":
         """Fill in what the job left open. `complete` says that the chunk has every column."""
         table, names = chunk.table, chunk.table.column_names
         schema = replace(self, op=self.op or ops.marked_among(names))
         _refuse_envelopes(table, schema.op)
-        for name in schema.wanted.names if complete else ():
-            require(name, names)
+        schema = schema._with_axes(table)
+        if complete:
+            schema.wanted.among(names)
         if not schema.columns:
             schema = schema._with_default_columns(chunk)
         columns = tuple(find(name, names) or name for name in schema.columns)
@@ -121,32 +176,101 @@ class Schema:
         seen = frozenset(map(fold, (*filled, *columns, *schema.roles)))
         schema = replace(schema, columns=columns, lengths=lengths | dict(schema.lengths), seen=seen)
         whole("the number of coordinates", len(schema.coordinates), 1, MAX_DIMENSION)
-        return schema
+        if len(columns) == 2:
+            schema = schema.for_places()
+        return schema._with_readings(chunk)
+
+    def _with_axes(self, table: pa.Table) -> "Schema":
+        """With the two axes in place of each named column of points."""
+        names = table.column_names
+        if self.metric == "geo" and len(self.columns) == 1:
+            found = find(self.columns[0], names)
+            is_geojson = found and found.removesuffix(".coordinates") in places.found_in(table)
+            if found and not is_geojson and usual_length(table[found]):
+                return self  # a plain array, whose order is the user's
+            if not found and not any(name.startswith(f"{self.columns[0]}.") for name in names):
+                return self  # no such column, as the user is about to hear
+            return replace(self, lengths={}).for_places()
+        points = set(map(fold, places.found_in(table))) if self.columns else ()
+        columns = [
+            f"{name}.{axis}" if axis else name
+            for name in self.columns
+            for axis in (places.AXES if fold(name) in points else ("",))
+        ]
+        return replace(self, columns=tuple(columns))
+
+    def _with_readings(self, chunk: Chunk) -> "Schema":
+        """With what the values say about how to read the columns."""
+        table, names = chunk.table, chunk.table.column_names
+        used = {}
+        if self.as_items or self.is_regression:
+            found = ((name, find(name, names)) for name in (*self.columns, *self.own_numbers))
+            used = {name: table[column] for name, column in found if column}
+        kinds = {n: predictors.kind_of(n, used[n]) for n in used} if self.is_regression else {}
+        confused = self.as_items and any(items.confused_in(chunk, c) for c in used.values())
+        watched = (n for n in names if ops.is_deletion_time(n) and not ops.any_deleted(table[n]))
+        return replace(
+            self,
+            kinds={name: kind for name, kind in kinds.items() if kind},
+            verbatim=self.verbatim or confused,
+            watched=tuple(watched),
+        )
 
     def _with_default_columns(self, chunk: Chunk) -> "Schema":
         names, taken = chunk.table.column_names, set(map(fold, self.roles))
-        present = set(names)
+        present, points = set(names), places.found_in(chunk.table)
         free = {
             name: column
             for name, column in zip(names, chunk.table.columns, strict=True)
             if fold(name) not in taken
             and not self.is_about_changes(name)
             and not ("." in name and name.rpartition(".")[0] in present)  # a part of a vector
+            and name not in {f"{place}.srid" for place in points}
         }
-        reasons = {name: defaults.reason_against(name, free[name], chunk.aside) for name in free}
-        columns = [name for name, reason in reasons.items() if reason is None]
-        if not (columns and self.as_points):  # ids and times are items, or all that there is
-            usable = None, defaults.ID, defaults.EPOCH, defaults.CATEGORY
-            columns = [n for n in free if reasons[n] in usable and defaults.holds_numbers(free[n])]
-        if not columns and not self.as_points:
-            columns = [n for n in free if reasons[n] not in (defaults.INDEX, defaults.PARTITION)]
+        reasons = {
+            name: defaults.POINTS
+            if name.removesuffix(".wkb") in points
+            else defaults.reason_against(name, free[name], chunk.aside)
+            for name in free
+        }
+        columns = self._for_metric(free, reasons, points) or self._plain_columns(free, reasons)
         if not columns:
             raise InputError(
                 f"found no numeric column among {listing(list(free) or names, 20)}; "
                 f"name them with --columns{self._hint_at_decimals(chunk.table)}"
             )
-        left_out = {name: why for name, why in reasons.items() if why and name not in columns}
-        return replace(self, columns=tuple(require(n, names) for n in columns), left_out=left_out)
+        other = defaults.NO_PLACE if self.metric == "geo" else defaults.NO_VECTOR
+        used = Wanted(tuple(columns)).among(names)
+        left_out = {name: why or other for name, why in reasons.items() if name not in used}
+        return replace(self, columns=tuple(columns), left_out=left_out)
+
+    def _for_metric(
+        self, free: Mapping[str, Any], reasons: Mapping[str, str | None], points: Sequence[str]
+    ) -> Sequence[str]:
+        """The place or the vectors that the metric is for, if the table has such."""
+        if self.metric == "geo":
+            return geography.chosen_among([name for name in free if not reasons[name]], points)
+        if self.metric == "cosine":
+            arrays = (name for name in free if reasons[name] in (None, defaults.BRACES))
+            return [name for name in arrays if usual_length(free[name])]
+        return []
+
+    def _plain_columns(
+        self, free: Mapping[str, Any], reasons: Mapping[str, str | None]
+    ) -> Sequence[str]:
+        """The columns that nothing speaks against; failing those, the next best."""
+
+        def having(*allowed: str | None) -> list[str]:
+            return [n for n in free if reasons[n] in allowed and defaults.holds_numbers(free[n])]
+
+        labels = None, defaults.ID, defaults.EPOCH, defaults.CATEGORY, defaults.DIGITS
+        if not self.as_points:  # ids and times are items
+            unfit = defaults.INDEX, defaults.PARTITION
+            return having(*labels) or [name for name in free if reasons[name] not in unfit]
+        points = [name.removesuffix(".wkb") for name in free if reasons[name] == defaults.POINTS]
+        axes = [f"{place}.{axis}" for place in points[:1] for axis in places.AXES]
+        plain = [name for name in free if reasons[name] is None]
+        return plain or having(defaults.BRACES) or axes or having(*labels)
 
     def _hint_at_decimals(self, table: pa.Table) -> str:
         texts = (column for column in table.columns if numbers.is_text(column.type))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pointsketch.sketches.toolkit import Ints
+from pointsketch.transforms.rows import months
 from pointsketch.transforms.rows.batch import KEY, TIME, Batch
 from pointsketch.transforms.rows.zones import Zone
 
@@ -29,6 +30,10 @@ class Windowing:
     gap: int = 0
     cumulative: bool = False
     zone: Zone | None = None
+    offset: int = 0
+    """How long after its usual time each window starts. A `zone` has this as its origin."""
+    calendar: months.Calendar | None = None
+    """If windows are months. Each month then counts as the longest in the other fields."""
 
     @property
     def slides(self) -> bool:
@@ -58,18 +63,30 @@ class Windowing:
 
     def slice_at(self, moment: int) -> Interval:
         """The slice that holds a moment, unless windows are sessions."""
+        if self.calendar:
+            step = self._step // months.LONGEST
+            return self._months(self.calendar, self._month_at(self.calendar, moment, step), step)
         if self.zone:
             return self.zone.slice_at(moment, self._step)
-        start = moment // self._step * self._step
+        start = moment - (moment - self.offset) % self._step
         return start, start + self._step
 
     @property
     def _step(self) -> int:
         return math.gcd(self.size, self.period)
 
+    def _month_at(self, calendar: months.Calendar, moment: int, step: int) -> int:
+        """The first month of the run of `step` months that holds a moment."""
+        month = calendar.month_at(moment)
+        return month - (month - self.offset // months.LONGEST) % step
+
+    @staticmethod
+    def _months(calendar: months.Calendar, first: int, count: int) -> Interval:
+        return calendar.start_of(first), calendar.start_of(first + count)
+
     def _slice_starts(self, moments: Ints) -> Ints:
-        if not self.zone:
-            return moments if self.gap else moments // self._step * self._step
+        if not (self.zone or self.calendar):
+            return moments if self.gap else moments - (moments - self.offset) % self._step
         ordered, starts, done = np.sort(moments), [], 0
         while done < len(ordered):
             start, end = self.slice_at(int(ordered[done]))
@@ -81,9 +98,13 @@ class Windowing:
         """The windows that begin with a slice in them. A session's may later join others."""
         if not self.slides:
             return [(start, end)]
+        if calendar := self.calendar:
+            size, period = self.size // months.LONGEST, self.period // months.LONGEST
+            latest, month = self._month_at(calendar, start, period), calendar.month_at(start)
+            return [self._months(calendar, at, size) for at in range(latest, month - size, -period)]
         if self.zone:
             return self._local_windows_of(self.zone, start, end)
-        latest = start // self.period * self.period
+        latest = start - (start - self.offset) % self.period
         return [(at, at + self.size) for at in range(latest, start - self.size, -self.period)]
 
     def _local_windows_of(self, zone: Zone, start: int, end: int) -> list[Interval]:

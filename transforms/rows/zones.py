@@ -16,6 +16,8 @@ _MICROSECOND = timedelta(microseconds=1)
 @dataclass(frozen=True)
 class Zone:
     name: str
+    origin: int = 0
+    """The reading from which multiples of a step are counted."""
 
     def offset(self, moment: int) -> int:
         """How far the clock is ahead of UTC at a moment."""
@@ -32,10 +34,12 @@ class Zone:
     def shows_multiple(self, boundary: int, period: int) -> bool:
         """Whether the clock shows a multiple of `period` then, or jumps forward from one."""
         before, after = self.offset(boundary - 1), self.offset(boundary)
-        if (boundary + after) % period == 0:
+        if (boundary + after - self.origin) % period == 0:
             shown = times.to_datetime(boundary).astimezone(ZoneInfo(self.name))
             return period <= _HOUR or not shown.fold  # a day does not begin twice
-        return after > before and (boundary + before) % period == 0
+        if self.origin:  # which may lie within the skipped hour, and not at its start
+            before = self.offset(boundary - _HOUR)
+        return after > before and (boundary + before - self.origin) % period == 0
 
 
 @lru_cache(maxsize=100_000)
@@ -43,7 +47,7 @@ def _slice_at(zone: Zone, moment: int, step: int) -> tuple[int, int]:
     reach = 2 * step + _DAY
     offsets = {zone.offset(moment + away) for away in (-reach, -step, 0, step, reach)}
     candidates = {
-        ((moment + offset) // step + steps) * step - offset
+        ((moment + offset - zone.origin) // step + steps) * step - offset + zone.origin
         for offset in offsets
         for steps in range(-2, 4)
     }
