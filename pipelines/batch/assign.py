@@ -20,7 +20,7 @@ from pointsketch.pipelines.results.answering import ROLES
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError, Regression
-from pointsketch.transforms.labels.base import Evidence, Labeller, Labels
+from pointsketch.transforms.labels.base import Evidence, Labeller
 from pointsketch.transforms.rows import envelope
 from pointsketch.transforms.rows.batch import Batch
 from pointsketch.transforms.rows.names import find
@@ -149,7 +149,7 @@ def _label(
             with session.scratch.reporting():
                 labels = settled.get(index, solution.labeller).label(rows)
             added = place_of(replace(solution.answer, key=None)) | added
-            columns = _columns(labels, solution.answer)
+            columns = labels.as_lists(solution.answer.cluster_ids)
             yield index, labels.evidence
         for i, row in enumerate(rows.rows.tolist() if session.job.output else ()):
             own = {name: values[i] for name, values in columns.items()}
@@ -161,14 +161,6 @@ def _label(
         half = 1 if batch.weights[0] > 0 else 0
         order = session.inputs.paths.index(batch.source), int(batch.rows[0]), half
         session.scratch.put("labels", order, (json.dumps(record) for _, record in lines))
-
-
-def _columns(labels: Labels, answer: Answer) -> dict[str, list[Any]]:
-    """The labeller's columns, and the id of each row's cluster. A row with no center has none."""
-    columns = {name: values.tolist() for name, values in labels.columns().items()}
-    if ids := answer.cluster_ids:
-        columns["cluster_id"] = [ids[label] if label >= 0 else None for label in columns["label"]]
-    return columns
 
 
 def _joined(record: Record, added: Record) -> Record:

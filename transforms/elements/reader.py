@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pointsketch.sketches import F2Sketch, ImprovingF2Sketch, InputError, Sketch, Updates
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches import (
+    F2Sketch,
+    ImprovingF2Sketch,
+    InputError,
+    RegressionSketch,
+    SignSketch,
+    Sketch,
+    Updates,
+)
+from pointsketch.sketches.toolkit import EUCLIDEAN, Ints
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
-from pointsketch.transforms.rows import column_warnings, defaults, envelope, ops
+from pointsketch.transforms.rows import column_warnings, envelope, geography, ops
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.decoder import decode
 from pointsketch.transforms.rows.intake import Intake
@@ -25,7 +33,12 @@ UPSERTS = "there are +U rows but no -U, so the old points were never deleted; Up
 PAIRED = "there are -U rows"
 """No warning, but a note that lifts the one before."""
 
-_ABOUT_OPS = {"+u": UPSERTS, "-u": PAIRED}
+_ABOUT_OPS = {
+    "+u": UPSERTS,
+    "-u": PAIRED,
+    "dead_rows": "rows with a deletion time were left out, but not any earlier copies of them",
+}
+_MARK_ADVICE = re.compile(r"give --op-column \S+( --primary-key \S+|, and as --primary-key.*)")
 _DOUBTED_ROWS = 50
 """So many rows at a time are looked at, whole, for fields that seem to have a role."""
 
@@ -39,6 +52,9 @@ class Shape:
     names: tuple[str, ...] = ()
     as_items: bool = False
     extras: tuple[str, ...] = ()
+    metric: str = EUCLIDEAN
+    is_regression: bool = False
+    takes_fractions: bool = False
 
     @classmethod
     def of(cls, like: Sketch[Any]) -> "Shape":
@@ -46,7 +62,14 @@ class Shape:
             return cls(as_items=True, extras=like.extras)
         grid = getattr(like, "grid", None)
         width = len(grid.lower) if grid else like.describe()["spec"].get("dimension")
-        return cls(width, like.columns or (), False, like.extras)
+        return cls(
+            width,
+            like.columns or (),
+            extras=like.extras,
+            metric=grid.metric if grid else EUCLIDEAN,
+            is_regression=isinstance(like, RegressionSketch | SignSketch),
+            takes_fractions=isinstance(like, RegressionSketch),
+        )
 
 
 @dataclass(eq=False)
@@ -66,6 +89,8 @@ class RowReader:
     """Reads rows with named fields, and tables. It raises `InputError` if none can be read."""
 
     def __init__(self, fields: Fields, shape: Shape) -> None:
+        if shape.metric == "geo":
+            fields = replace(fields, columns=geography.in_order(fields.columns))
         self.fields = fields
         self.shape = shape
         self._columns = (POINT,) if fields.point and fields.roles else fields.columns or shape.names
@@ -122,9 +147,12 @@ class RowReader:
         except InputError as error:
             raise InputError(for_python(str(error))) from None
         decoded = decode(chunk, schema, Spelling(), None)
-        notes = [*column_warnings.about_columns(schema, table)]
+        marks = filter(ops.is_deletion_mark, table.column_names)
+        blank = [name for name in marks if not ops.any_deleted(name, table[name])]
+        notes = [*column_warnings.about_columns(schema, table.drop_columns(blank))]
         notes += column_warnings.about_columns(schema, others) if others else ()
-        notes += defaults.notes_on(schema.left_out or {})
+        notes += column_warnings.about_choices(schema)
+        notes = [_MARK_ADVICE.sub("drop the marked rows with beam.Filter", n) for n in notes]
         warnings = {for_python(note) for note in notes if note.startswith("warning: ")}
         warnings |= {text for op, text in _ABOUT_OPS.items() if decoded.tally[op]}
         return Reading(
@@ -144,8 +172,12 @@ class RowReader:
             op=fields.op_column or find(envelope.OP, names),
             weight=fields.weight_column,
             position=fields.position_column,
+            metric=self.shape.metric,
+            verbatim=True,  # here text is text, and no row's reading may depend on the others
+            takes_fractions=self.shape.takes_fractions,
         )
         schema = self._with_columns(roles, names).fitted(chunk, complete=True)
+        schema = replace(schema, is_regression=self.shape.is_regression)
         if width and len(schema.columns) == 1 and schema.lengths:
             schema = replace(schema, lengths={schema.columns[0]: width})
         if width and len(schema.coordinates) != width:
@@ -161,7 +193,7 @@ class RowReader:
             return roles.with_coordinates(self._columns)
         taken = set(map(fold, roles.roles))
         free = tuple(n for n in names if fold(n) not in taken and not roles.is_about_changes(n))
-        all_fit = not self._columns and len(free) == self.shape.width
+        all_fit = not self._columns and len(free) == self.shape.width and roles.metric != "geo"
         return replace(roles, columns=free if all_fit else self._columns)
 
 

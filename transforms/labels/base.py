@@ -94,6 +94,13 @@ class Labels:
         }
         return {name: values for name, values in columns.items() if values is not None}
 
+    def as_lists(self, cluster_ids: Sequence[int] | None) -> dict[str, list[Any]]:
+        """The columns as plain values, with each row's `cluster_id` if it has a center."""
+        lists = {name: values.tolist() for name, values in self.columns().items()}
+        if cluster_ids:
+            lists["cluster_id"] = [cluster_ids[at] if at >= 0 else None for at in lists["label"]]
+        return lists
+
 
 class Labeller(ABC):
     """Labels rows batch by batch. One that `surveys` does better once it has seen them all."""

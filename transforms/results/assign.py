@@ -1,26 +1,22 @@
 """Labelling rows by the results of the same pipeline."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Optional, Unpack
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
+from apache_beam.transforms.window import TimestampedValue
 from apache_beam.typehints import schemas
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.utils.windowed_value import WindowedValue
 
-from pointsketch.sketches import InputError, Regression, Result, Updates
+from pointsketch.sketches import InputError, Result, Updates
 from pointsketch.transforms import hints, windowing
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import ColumnsAndRoles, Fields
-from pointsketch.transforms.elements.reader import RowReader, Shape, first_fault
 from pointsketch.transforms.gathering import Gathering
-from pointsketch.transforms.labels.choosing import labeller_of
-from pointsketch.transforms.results.origins import space_of
-from pointsketch.transforms.rows.batch import POINTS, Batch
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.results.labelling import Added, Labelling
 
 _TYPES: dict[str, Any] = {
     "label": int,
@@ -29,7 +25,6 @@ _TYPES: dict[str, Any] = {
     "outlier": bool,
     "prediction": float,
 }
-_Added = Mapping[str, list[Any]]
 
 
 class Assign(beam.PTransform):
@@ -47,6 +42,12 @@ class Assign(beam.PTransform):
     Args:
         results: A PCollection of results or of (key, result) pairs, in the rows' windows or in the
             global one. A result with no key serves every row. Of several panes, the last counts.
+        outliers: With `capacity` and `slack`, the argument that k-center was given. All of a
+            result's rows in a window are then labelled together, on one worker, so that they keep
+            it exactly, or a warning in the log says by how much they miss. Without it, rows are
+            labelled as they come, and keep it only roughly.
+        capacity: Likewise.
+        slack: Likewise.
         **roles: What the fields mean, as for `SketchFn`. By default the columns are the result's.
 
     Raises:
@@ -62,20 +63,37 @@ class Assign(beam.PTransform):
         {'x': 90, 'label': 1, 'distance': 0.0}
     """
 
-    def __init__(self, results: beam.PCollection, **roles: Unpack[ColumnsAndRoles]) -> None:
+    def __init__(
+        self,
+        results: beam.PCollection,
+        *,
+        outliers: int | None = None,
+        capacity: int | None = None,
+        slack: float | None = None,
+        **roles: Unpack[ColumnsAndRoles],
+    ) -> None:
         super().__init__()
         self._results = results
         self._fields = Fields.of(dict(roles))
+        stated = {"outliers": outliers, "capacity": capacity, "slack": slack}
+        self._constraint = {name: value for name, value in stated.items() if value is not None}
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         by_key = beam.Map(_by_key).with_output_types(tuple[bytes, Any])
         results = beam.pvalue.AsMultiMap(self._results | "ByKey" >> by_key)
         names = _schema_names(rows)
-        label = beam.ParDo(_Label(self._fields, every_name=bool(names)), results)
+        if self._constraint:
+            by_result = beam.Map(_by_result, results).with_output_types(tuple[bytes, Any])
+            rows = rows | "ByResult" >> by_result | "Together" >> beam.GroupByKey()
+            label = beam.FlatMap(
+                _label_together, results, self._fields, self._constraint, bool(names)
+            )
+        else:
+            label = beam.ParDo(_Label(self._fields, every_name=bool(names)), results)
         return rows | "Label" >> label.with_output_types(_labelled_type(names))
 
     def display_data(self) -> dict[str, Any]:
-        return dict(self._fields.display_data())
+        return {**self._fields.display_data(), **self._constraint}
 
 
 def _by_key(element: Any, pane: Any = beam.DoFn.PaneInfoParam) -> tuple[bytes, Any]:
@@ -90,6 +108,45 @@ def _encoded(key: Any) -> bytes:
 _KEYS = beam.coders.FastPrimitivesCoder().as_deterministic_coder("Assign")
 
 
+def _split(element: Any) -> tuple[Any, Any]:
+    return (element[0], element[1]) if kinds.is_pair(element) else (windowing.NO_KEY, element)
+
+
+def _serving(key: Any, results: Any) -> bytes:
+    """The key of the result that serves a row's key."""
+    return _encoded(key if list(results[_encoded(key)]) else windowing.NO_KEY)
+
+
+def _last_result(key: bytes, results: Any) -> Result | None:
+    panes = list(results[key])
+    return max(panes, key=lambda pane: pane[0])[1] if panes else None
+
+
+def _by_result(element: Any, results: Any, moment: Any = beam.DoFn.TimestampParam) -> Any:
+    return _serving(_split(element)[0], results), (element, moment)
+
+
+def _label_together(
+    group: tuple[bytes, Iterable[Any]],
+    results: Any,
+    fields: Fields,
+    constraint: Mapping[str, Any],
+    every_name: bool,
+) -> Iterator[Any]:
+    labelling = Labelling(_last_result(group[0], results), fields, constraint)
+    tables: list[Any] = []
+    singles: list[Any] = []
+    for element, moment in group[1]:
+        read = _readable(_split(element)[1], labelling)
+        (tables if kinds.is_table(read) else singles).append((element, moment, read))
+    blocks = [read for _, _, read in tables] + [[read for _, _, read in singles]]
+    *of_tables, of_singles = labelling.together(blocks)
+    for (element, moment, _), added in zip(tables, of_tables, strict=True):
+        yield TimestampedValue(_keyed_as(element, _with_columns(_split(element)[1], added)), moment)
+    for (element, moment, _), values in zip(singles, _by_row(of_singles, every_name), strict=True):
+        yield TimestampedValue(_keyed_as(element, _with_values(_split(element)[1], values)), moment)
+
+
 class _Label(Gathering):
     def __init__(self, fields: Fields, every_name: bool) -> None:
         super().__init__()
@@ -98,7 +155,7 @@ class _Label(Gathering):
 
     def start_bundle(self) -> None:
         super().start_bundle()
-        self._labellings: dict[Any, _Labelling] = {}
+        self._labellings: dict[Any, Labelling] = {}
 
     def process(
         self,
@@ -107,88 +164,42 @@ class _Label(Gathering):
         window: Any = beam.DoFn.WindowParam,
         held: Any = beam.DoFn.WindowedValueParam,
     ) -> Iterator[Any]:
-        key, row = element if kinds.is_pair(element) else (windowing.NO_KEY, element)
+        key, row = _split(element)
         slot = _encoded(key), window
         if (labelling := self._labellings.get(slot)) is None:
-            panes = list(results[slot[0]]) or list(results[_encoded(windowing.NO_KEY)])
-            result = max(panes, key=lambda pane: pane[0])[1] if panes else None
-            labelling = self._labellings[slot] = _Labelling(result, self._fields)
+            result = _last_result(_serving(key, results), results)
+            labelling = self._labellings[slot] = Labelling(result, self._fields, {})
         held = WindowedValue(element, held.timestamp, [window], held.pane_info)
-        read = labelling.reader.picked(row) if self._fields.point else row
+        read = _readable(row, labelling)
         if kinds.is_table(read):
-            yield _in_place(held, _with_columns(row, labelling.of_table(read)))
-        elif isinstance(read, Updates) or np.ndim(read) > 1:
-            raise InputError("Assign takes rows, points or tables, and no arrays or Updates")
+            yield held.with_value(_keyed_as(element, _with_columns(row, labelling.of(read))))
         else:
             yield from self.hold((held, row, read, labelling), row, (slot, kinds.is_row(read)))
 
     def release(self, waiting: list[Any]) -> Iterator[Any]:
-        added = waiting[0][3].of_rows([read for _, _, read, _ in waiting])
-        if self._every_name:  # a schema cannot depend on the result
-            added = {name: added.get(name, [None] * len(waiting)) for name in _TYPES}
-        for (held, row, _, _), *values in zip(waiting, *added.values(), strict=True):
-            yield _in_place(held, _with_values(row, dict(zip(added, values, strict=True))))
+        added = waiting[0][3].of([read for _, _, read, _ in waiting])
+        for (held, row, _, _), values in zip(
+            waiting, _by_row(added, self._every_name), strict=True
+        ):
+            yield held.with_value(_keyed_as(held.value, _with_values(row, values)))
 
 
-class _Labelling:
-    """One result, ready to label rows."""
-
-    def __init__(self, result: Result | None, fields: Fields) -> None:
-        self._ids = result.cluster_ids if result else None
-        self._labeller = None
-        origin = result._origin if result else None
-        columns = origin.columns or () if origin else ()
-        if isinstance(result, Regression):
-            columns = columns[:-1]
-        width = len(origin.scale) if origin and origin.scale else None
-        # A weight matters to a rule with capacities, and an op to nothing.
-        self.reader = RowReader(replace(fields, op_column=None), Shape(width, columns))
-        if result is not None and result.status == "ok":
-            self._labeller = labeller_of(
-                result, space_of(result), Intake(group=fields.group_column)
-            )
-            if self._labeller is None:
-                raise InputError(
-                    f"a {type(result).__name__} has no centers or cut to label rows by"
-                )
-
-    def of_rows(self, rows: list[Any]) -> _Added:
-        if self._labeller is None:
-            return _unlabelled(len(rows))
-        if not kinds.is_row(rows[0]):
-            return self._labels(Updates(kinds.as_points(rows, self.reader.shape.width)))
-        return self._checked(self.reader.read_rows(rows), rows)
-
-    def of_table(self, table: Any) -> _Added:
-        if self._labeller is None or not len(table):
-            return _unlabelled(len(table))
-        return self._checked(self.reader.read_table(table), table)
-
-    def _checked(self, reading: Any, rows: Any) -> _Added:
-        if reading.reasons:
-            raise first_fault(reading.reasons, rows, advice=None)
-        return self._labels(reading.updates)
-
-    def _labels(self, updates: Updates) -> _Added:
-        assert self._labeller is not None
-        count = len(updates.points)
-        arrays: dict[Any, Any] = {POINTS: updates.points}
-        if updates.groups is not None:
-            arrays["label", self.reader.fields.group_column] = updates.groups
-        weights = np.abs(np.broadcast_to(updates.weights, count)).astype(np.int64)
-        labels = self._labeller.label(Batch("", np.arange(count), weights, arrays))
-        added = {name: values.tolist() for name, values in labels.columns().items()}
-        if ids := self._ids:
-            added["cluster_id"] = [ids[label] if label >= 0 else None for label in added["label"]]
-        return added
+def _readable(row: Any, labelling: Labelling) -> Any:
+    read = labelling.reader.picked(row) if labelling.reader.fields.point else row
+    if not kinds.is_table(read) and (isinstance(read, Updates) or np.ndim(read) > 1):
+        raise InputError("Assign takes rows, points or tables, and no arrays or Updates")
+    return read
 
 
-def _unlabelled(count: int) -> _Added:
-    return {"label": [None] * count, "distance": [None] * count}
+def _by_row(added: Added, every_name: bool) -> Iterator[dict[str, Any]]:
+    """A schema cannot depend on the result, so with one, every name is there."""
+    absent = dict.fromkeys(_TYPES if every_name else ())
+    for values in zip(*added.values(), strict=True):
+        yield absent | dict(zip(added, values, strict=True))
 
 
-def _in_place(held: WindowedValue, row: Any) -> WindowedValue:
-    return held.with_value((held.value[0], row) if kinds.is_pair(held.value) else row)
+def _keyed_as(element: Any, row: Any) -> Any:
+    return (element[0], row) if kinds.is_pair(element) else row
 
 
 def _free(name: str, present: Any) -> str:
@@ -201,7 +212,7 @@ def _with_values(row: Any, values: dict[str, Any]) -> Any:
     return labelled if isinstance(row, Mapping) else beam.Row(**labelled)
 
 
-def _with_columns(table: Any, added: _Added) -> Any:
+def _with_columns(table: Any, added: Added) -> Any:
     if isinstance(table, pa.Table | pa.RecordBatch):
         for name, values in added.items():
             column = pa.array(values, pa.from_numpy_dtype(_TYPES[name]))

@@ -25,7 +25,7 @@ def about_columns(schema: Schema, table: pa.Table) -> Iterator[str]:
     for name, column in zip(table.column_names, table.columns, strict=True):
         is_used = fold(name) in coordinates
         if ops.is_deletion_time(name):
-            if not (has_ops or fold(name) in roles) and ops.any_deleted(column):
+            if not (has_ops or fold(name) in roles) and ops.any_deleted(name, column):
                 yield _unused_marks(name, schema, table.column_names)
             continue
         if fold(name) in roles or not _could_be_words(column.type) or schema.is_about_changes(name):
@@ -56,7 +56,7 @@ def about_later_columns(schema: Schema, chunk: Chunk) -> Iterator[str]:
     """
     watched = [name for name in schema.watched if name in chunk.table.column_names]
     for name in () if schema.op else watched:
-        if ops.any_deleted(chunk.table[name]):
+        if ops.any_deleted(name, chunk.table[name]):
             yield _unused_marks(name, schema, chunk.header or chunk.table.column_names)
     if schema.as_items and not schema.verbatim:
         yield from _spellings(schema, chunk)

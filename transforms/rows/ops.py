@@ -68,9 +68,9 @@ def are_codes(cells: Sequence[str]) -> bool:
     return set(cells) <= _CODES
 
 
-def any_deleted(column: Any) -> bool:
-    """Whether a column of deletion times holds one."""
-    return any(map(_is_moment, numbers.as_text(numbers.plain_array(column).unique()).to_pylist()))
+def any_deleted(name: str, column: Any) -> bool:
+    """Whether a column of deletion marks has one on some row."""
+    return bool((parse(column, name, upserts=True)[0] < 0).any())
 
 
 def has_likely_name(name: str) -> bool:

@@ -207,8 +207,12 @@ class Schema:
             found = ((name, find(name, names)) for name in (*self.columns, *self.own_numbers))
             used = {name: table[column] for name, column in found if column}
         kinds = {n: predictors.kind_of(n, used[n]) for n in used} if self.is_regression else {}
-        confused = self.as_items and any(items.confused_in(chunk, c) for c in used.values())
-        watched = (n for n in names if ops.is_deletion_time(n) and not ops.any_deleted(table[n]))
+        confused = (
+            self.as_items
+            and not self.verbatim
+            and any(items.confused_in(chunk, c) for c in used.values())
+        )
+        watched = (n for n in names if ops.is_deletion_time(n) and not ops.any_deleted(n, table[n]))
         return replace(
             self,
             kinds={name: kind for name, kind in kinds.items() if kind},
