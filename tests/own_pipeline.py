@@ -69,7 +69,8 @@ def as_a_stream(pipeline):
         replay.advance_watermark_to(now)
         if due:
             replay.add_elements([window.TimestampedValue(json.dumps(c), c["t"]) for c in due])
-    texts = pipeline | replay.advance_watermark_to(START + 2000).advance_watermark_to_infinity()
+    replay.advance_watermark_to(START + 2000).advance_watermark_to_infinity()
+    texts = pipeline | replay.with_output_types(str)
     return texts | beam.Map(json.loads)
 
 

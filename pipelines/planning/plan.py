@@ -20,6 +20,7 @@ from pointsketch.sketches import Grid, InputError, Sketch, Updates
 from pointsketch.transforms import QueryFn, SketchFn
 from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.rows.grid_warnings import grid_warnings
 from pointsketch.transforms.rows.schema import Schema
 from pointsketch.transforms.rows.windows import Slot, Windowing
 
@@ -139,7 +140,7 @@ def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
     plan = _plan(job, schema, saved, first_pass)
     grids = [branch.like.grid for branch in plan.branches if hasattr(branch.like, "grid")]
     if grids and points is not None:
-        for warning in preflight.grid_warnings(grids[0], points):
+        for warning in grid_warnings(grids[0], points):
             monitor.tell(f"warning: {warning}")
     return plan
 

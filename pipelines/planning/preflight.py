@@ -13,7 +13,6 @@ from pointsketch.transforms.rows import column_warnings, envelope
 from pointsketch.transforms.rows.batch import POINTS
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.decoder import decode
-from pointsketch.transforms.rows.grid_warnings import grid_warnings as grid_warnings
 from pointsketch.transforms.rows.names import listing
 from pointsketch.transforms.rows.schema import Schema
 

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 import apache_beam as beam
 import pyarrow as pa
 import pytest
-from apache_beam.testing.util import assert_that
+from apache_beam.testing.util import assert_that, equal_to
 
 from pointsketch.sketches import Grid
-from pointsketch.transforms import Assign, F2Fn, KCenter, KMeansFn, RegressFn
+from pointsketch.transforms import Assign, F2Fn, KCenter, KMeans, KMeansFn, RegressFn
 from tests.support import local_pipeline
 
 
@@ -76,3 +76,18 @@ def test_assign_keeps_a_capacity_across_rows_and_tables():
         rows = pipeline | beam.Create(elements)
         results = rows | KCenter.Globally(Grid(0, 99), k=2, capacity=6)
         assert_that(rows | Assign(results, capacity=6) | beam.FlatMap(labels), has_even_loads)
+
+
+def test_the_first_pass_finds_the_place_among_other_fields():
+    with local_pipeline() as pipeline:
+        rows = pipeline | beam.Create([{"lon": 10.5, "fare": 3.5, "lat": 60.0}])
+        results = rows | KMeans.Globally("geo", k=1)
+        centers = results | beam.Map(lambda result: result.centers.round(3).tolist())
+        assert_that(centers, equal_to([[[60, 10.5]]]))
+
+
+def test_the_first_pass_logs_a_field_that_its_grid_rounds_away(caplog):
+    with local_pipeline() as pipeline:
+        rows = [{"a": 1e6 * i, "b": 3e6 * (i % 9), "rate": i / 1000} for i in range(30)]
+        _ = pipeline | beam.Create(rows) | KMeans.Globally(k=1)
+    assert "rounds away the values of 'rate'; a Grid's scale" in caplog.text

@@ -13,12 +13,13 @@ from pointsketch.sketches import Grid, InputError, Sketch, Updates
 from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_COORDINATE
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.fields import POINT, Fields
+from pointsketch.transforms.elements.fields import POINT, Fields, for_python
 from pointsketch.transforms.elements.reader import Reading, RowReader, Shape
 from pointsketch.transforms.gathering import Gathering
 from pointsketch.transforms.profiling.grids import fitted_grid
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
 from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.rows.grid_warnings import grid_warnings
 from pointsketch.transforms.rows.schema import Schema
 
 _LOG = logging.getLogger("pointsketch")
@@ -36,7 +37,7 @@ def planned_template(pairs: beam.PCollection, unplanned: Unplanned, fields: Fiel
     shapes = (
         elements
         | "Top" >> beam.CombineGlobally(_TopFn(fields))
-        | "Shape" >> beam.Map(_shape_of, fields)
+        | "Shape" >> beam.Map(_shape_of, fields, unplanned.metric)
     )
     if unplanned.metric != EUCLIDEAN:  # the metric has bounds of its own
         return beam.pvalue.AsSingleton(shapes | "Grid" >> beam.Map(_on_metric, unplanned))
@@ -83,9 +84,9 @@ def _first_rows(element: Any) -> list[Any]:
     return list(kinds.as_points(element, None)[:1].tolist())
 
 
-def _shape_of(top: list[Any], fields: Fields) -> Shape:
+def _shape_of(top: list[Any], fields: Fields, metric: str) -> Shape:
     if named := [row for row in top if isinstance(row, dict)]:
-        schema = RowReader(fields, Shape()).read_rows(named).schema
+        schema = RowReader(fields, Shape(metric=metric)).read_rows(named).schema
         assert schema is not None
         names = () if schema.columns == (POINT,) else schema.coordinates
         return Shape(len(schema.coordinates), names)
@@ -168,6 +169,8 @@ def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Tem
     grid, advice = fitted_grid(profile, shape.names or None)
     if advice:
         _LOG.warning("a few values lie too far from the rest for one grid to resolve both")
+    for warning in () if profile.pilot is None else grid_warnings(grid, profile.pilot.points):
+        _LOG.warning("%s", for_python(warning).replace("--", "a Grid's "))
     return Template(unplanned.make(grid))
 
 

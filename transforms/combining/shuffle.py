@@ -10,7 +10,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
@@ -22,6 +22,8 @@ from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.elements.reader import RowReader, Shape
 from pointsketch.transforms.hints import K, Pair
+
+T = TypeVar("T")
 
 ELEMENT_BYTES = 32_000_000
 """A larger sketch is shuffled in parts, since Dataflow refuses an element of 80 MB."""
@@ -60,14 +62,17 @@ class ByKey(beam.DoFn):
 @beam.typehints.with_output_types(Pair[K, Any])
 class _AddUp(ByKey):
     def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
-        yield group[0], self._total(*group, template, planned)
+        key, parts = group
+        if total := self._total(key, parts, template, planned):
+            yield key, total
 
-    def _total(self, key: Any, parts: Any, template: Template, planned: Any) -> Accumulator:
+    def _total(self, key: Any, parts: Any, template: Template, planned: Any) -> Accumulator | None:
+        """None for an empty pane, which a runner may fire when a window with lateness ends."""
         reader, like = self._like(key, template, planned)
         others = (Accumulator.of(reader, like, data) for data in unpacked(parts))
-        total = next(others)
-        for other in others:
-            total.merge(other)
+        if total := next(others, None):
+            for other in others:
+                total.merge(other)
         return total
 
 
@@ -76,8 +81,8 @@ class _AddUp(ByKey):
 class _AddShare(_AddUp):
     def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
         (key, _), parts = group
-        data = self._total(key, parts, template, planned).to_bytes()
-        yield from ((key, part) for part in packed(data, self._route.spill))
+        if total := self._total(key, parts, template, planned):
+            yield from ((key, part) for part in packed(total.to_bytes(), self._route.spill))
 
 
 def add_up(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> beam.PCollection:
@@ -115,18 +120,23 @@ def packed(data: bytes, spill: str | None = None) -> Iterator[bytes]:
 
 def unpacked(elements: Iterable[bytes]) -> Iterator[bytes]:
     """The inverse of `packed`, for the elements of several sketches in any order."""
+    return (data for _, data in unpacked_with_names((None, element) for element in elements))
+
+
+def unpacked_with_names(elements: Iterable[tuple[T, bytes]]) -> Iterator[tuple[T, bytes]]:
+    """The same, where each element comes with something that its whole sketch is to keep."""
     partial = defaultdict[bytes, dict[int, bytes]](dict)
-    for element in elements:
+    for about, element in elements:
         if element.startswith(_IN_FILE):
             with FileSystems.open(element[1:].decode()) as file:
-                yield file.read()
+                yield about, file.read()
         elif element.startswith(_PART):
             _, name, index, count = _PART_HEAD.unpack_from(element)
             partial[name][index] = element[_PART_HEAD.size :]
             if len(partial[name]) == count:
-                yield b"".join(part for _, part in sorted(partial.pop(name).items()))
+                yield about, b"".join(part for _, part in sorted(partial.pop(name).items()))
         else:
-            yield element
+            yield about, element
 
 
 @beam.typehints.with_input_types(Pair[K, bytes], int)
