@@ -32,6 +32,7 @@ from pointsketch.sketches.core.sampled import (
     whole_rows,
 )
 from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES_NO_DELETES
+from pointsketch.sketches.guided.fitting import frame_resolves
 from pointsketch.sketches.guided.pilot import Pilot, PilotCollector, row_hashes
 from pointsketch.sketches.guided.sketch import pilot_size
 from pointsketch.sketches.kcenter.balancing import WholeRows, balanced
@@ -41,7 +42,12 @@ from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
 from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
-from pointsketch.sketches.sized.sizes import LEAST_EPSILON, MOST_EPSILON, epsilon_within
+from pointsketch.sketches.sized.sizes import (
+    LEAST_EPSILON,
+    MOST_EPSILON,
+    epsilon_within,
+    sized_pilot_size,
+)
 
 __all__ = [
     "EUCLIDEAN",
@@ -72,6 +78,7 @@ __all__ = [
     "distance_sums",
     "epsilon_within",
     "fingerprints",
+    "frame_resolves",
     "from_bare_bytes",
     "group_codes",
     "kernel",
@@ -86,6 +93,7 @@ __all__ = [
     "row_hashes",
     "scaled",
     "spans_of",
+    "sized_pilot_size",
     "to_bare_bytes",
     "trim",
     "whole",

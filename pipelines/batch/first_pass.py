@@ -3,7 +3,7 @@
 import io
 import uuid
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import apache_beam as beam
@@ -90,5 +90,5 @@ def _unpacked(packed: _Packed) -> Profile:
     if path is None:
         return Profile.from_dict(values, None)
     data = io.BytesIO(files.read(path))
-    size, hashes, rows, weights = (np.load(data) for _ in range(4))
-    return Profile.from_dict(values, Pilot(int(size), hashes, rows, weights))
+    size, *arrays = (np.load(data) for _ in fields(Pilot))
+    return Profile.from_dict(values, Pilot(int(size), *arrays))

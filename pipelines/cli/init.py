@@ -126,9 +126,13 @@ def _found_settings(plan: "Plan", given: dict[str, Any]) -> dict[str, Any]:
 
 def _guide_of(plan: "Plan") -> str | None:
     """The sample itself, if a guide that was fitted to it helps."""
-    job = plan.job
-    guided = isinstance(plan.branches[0].like, GuidedCoresetSketch | GuidedKCenterSketch)
-    return job.guide or (job.inputs[0] if guided else None)
+    job, like = plan.job, plan.branches[0].like
+    if job.guide or not isinstance(like, GuidedCoresetSketch | GuidedKCenterSketch):
+        return job.guide
+    # Later rows may drift from the sample, so a guide must be worth more here than in one job.
+    sizing = job.problems[0].sizing
+    gains = sizing.may_gain_from_guide(like.grid.dimension) and sizing.gains_on(like.grid)
+    return job.inputs[0] if gains and not job.key_column else None
 
 
 def _for_a_stream(settings: dict[str, Any]) -> dict[str, Any]:

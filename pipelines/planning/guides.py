@@ -1,18 +1,17 @@
-"""The sample to which a job's sketches fit their guides: from --guide, or from the first pass."""
+"""The sample to which a job's sketches fit their guides, when --guide names one."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import format_of, naming
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
+from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import Grid, InputError
-from pointsketch.sketches.toolkit import Pilot, PilotCollector, Reals, pilot_size, whole_rows
+from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import PilotCollector, Reals, pilot_size, sized_pilot_size
 from pointsketch.transforms.rows import envelope
 from pointsketch.transforms.rows.batch import POINTS
 from pointsketch.transforms.rows.decoder import Decoded, decode
@@ -23,46 +22,19 @@ _ROOM_FOR_DELETES = 1.5
 """A pilot has this many times the rows that a guide uses, since deleted ones keep their places."""
 
 _MOST_VALUES = 50_000_000
-_LEAST_ROWS, _ROWS_PER_CENTER = 2000, 8
-"""With fewer live rows a guide would have under two anchors for each center."""
-
-_LEAST_BYTES_PER_COLUMN = 16_000
-"""A smaller --memory would leave room for under 500 anchors."""
 
 
-def pilot_rows(problems: Sequence[Problem], dimension: int) -> int:
-    """The size of a pilot that serves all of these problems."""
-    wanted = max(
-        (pilot_size(problem.sizing.guided_centers or 1) for problem in problems), default=0
-    )
+def pilot_rows(wanted: int, dimension: int) -> int:
+    """The size of a pilot for a guide that uses this many rows."""
     return min(int(wanted * _ROOM_FOR_DELETES), _MOST_VALUES // dimension)
-
-
-def candidates(job: Job, problems: Sequence[Problem], dimension: int) -> list[Problem]:
-    """The problems for which a first pass should keep a pilot.
-
-    One guide would have to serve every key and window, and each of their sketches would carry it.
-    """
-    if job.guide or job.key_column or job.windowed or job.streaming:
-        return []
-    return [problem for problem in problems if problem.sizing.may_gain_from_guide(dimension)]
-
-
-def helps(problem: Problem, grid: Grid, pilot: Pilot, memory: int | None) -> bool:
-    """Whether a guide that is fitted to the pilot should give this candidate a better answer."""
-    least = max(_LEAST_ROWS, _ROWS_PER_CENTER * (problem.sizing.guided_centers or 1))
-    enough = np.count_nonzero(pilot.weights > 0) >= least
-    if memory is not None and memory < _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32):
-        return False
-    return bool(
-        enough and pilot.distinct > whole_rows(grid, memory) and problem.sizing.gains_on(grid)
-    )
 
 
 def read_sample(job: Job, schema: Schema, problems: Sequence[Problem]) -> Reals:
     """A pilot of the live rows of --guide. It needs only the coordinates among the columns."""
     assert job.guide is not None
-    collector = PilotCollector(pilot_rows(problems, len(schema.coordinates)))
+    dimension = len(schema.coordinates)
+    wanted = max(_rows_used(problem.sizing, dimension) for problem in problems)
+    collector = PilotCollector(pilot_rows(wanted, dimension))
     rejected = 0
     for decoded in _decoded(job, InputFiles.matching([job.guide]), schema):
         collector.add(decoded.batch.arrays[POINTS], decoded.batch.weights)
@@ -72,6 +44,11 @@ def read_sample(job: Job, schema: Schema, problems: Sequence[Problem]) -> Reals:
     if (pilot := collector.pilot()) is None or not len(pilot.points):
         raise InputError(f"{job.guide}: it has no live rows to fit a guide to")
     return pilot.points
+
+
+def _rows_used(sizing: Sizing, dimension: int) -> int:
+    k = sizing.guided_centers or 1
+    return sized_pilot_size(dimension, k, sizing.epsilon) if sizing.epsilon else pilot_size(k)
 
 
 def _decoded(job: Job, inputs: InputFiles, schema: Schema) -> Iterator[Decoded]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pointsketch.pipelines.planning import guides
+from pointsketch.pipelines.planning import designs, guides
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem, Setup
 from pointsketch.pipelines.runtime import monitor
@@ -44,12 +44,10 @@ def make_setups(
     lacks_grid = unstated and job.metric == EUCLIDEAN
     lacks_magnitudes = sized and len(job.bounds or ()) not in (1, len(numbers))
     dimension = len(schema.coordinates)
-    guidable = guides.candidates(job, problems, dimension) if unstated else []
-    request, profile = (
-        ProfileRequest(schema, guides.pilot_rows(guidable, dimension)),
-        Profile([], {}),
-    )
-    if lacks_grid or lacks_magnitudes or guidable:
+    wanted = max((designs.guide_rows(job, problem, dimension) for problem in problems), default=0)
+    pilot_rows = guides.pilot_rows(wanted, dimension) if unstated and wanted else 0
+    request, profile = ProfileRequest(schema, pilot_rows, span=job.windowing.size), Profile([], {})
+    if lacks_grid or lacks_magnitudes or pilot_rows:
         profile = _profile(first_pass, request, "--bounds, or --like,")
     elif None in labels.values():
         profile = _profile(first_pass, request, "--groups")
@@ -78,21 +76,14 @@ def make_setups(
     )
     guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
     sample = guides.read_sample(job, schema, guided) if guided else None
-    if guidable and profile.pilot is not None:
-        guided = [p for p in guidable if guides.helps(p, grid, profile.pilot, job.memory)]
-        sample = profile.pilot.points if guided else None
     return [
-        replace(shared, guide=sample) if problem in guided else _unguided(shared, problem, profile)
+        replace(shared, guide=sample)
+        if problem in guided
+        else designs.designed(job, problem, shared, profile)
+        if shared.surveyed
+        else shared
         for problem in problems
     ]
-
-
-def _unguided(setup: Setup, problem: Problem, profile: Profile) -> Setup:
-    if setup.surveyed and setup.memory is None:
-        sizing = problem.sizing
-        sized = sizing.memory_among_many if profile.has_many_keys else sizing.memory
-        return replace(setup, memory=sized(setup.grid))
-    return setup
 
 
 def _refuse_grid_settings(job: Job, problem: Problem, uses_bounds: bool) -> None:

@@ -7,7 +7,7 @@ from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
 from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
 from pointsketch.sketches import Clustering, Coreset, InputError, Sketch
-from pointsketch.sketches.toolkit import MAX_K
+from pointsketch.sketches.toolkit import LEAST_EPSILON, MAX_K, MOST_EPSILON
 from pointsketch.transforms.passes import Passes
 
 if TYPE_CHECKING:
@@ -19,6 +19,13 @@ class _ClusteringProblem(Problem):
     starter_options: ClassVar = {"k": 10}
 
     k: int = option(..., "K", "the number of centers", ge=1, le=MAX_K)
+    epsilon: float | None = option(
+        None,
+        "E",
+        "size the sketch from k and this relative error, in place of --memory",
+        ge=LEAST_EPSILON,
+        le=MOST_EPSILON,
+    )
     coreset: Location | None = option(
         None, "FILE", "also write the weighted coreset, as .csv, .jsonl, .parquet or .avro"
     )
@@ -40,7 +47,9 @@ class _ClusteringProblem(Problem):
 
     @property
     def sizing(self) -> Sizing:
-        return Sizing() if self.improving else ClusteringSizing(self.k, bool(self.coreset))
+        if self.improving:
+            return Sizing()
+        return ClusteringSizing(self.k, bool(self.coreset), epsilon=self.epsilon)
 
     @property
     def passes(self) -> Passes | None:
@@ -48,6 +57,12 @@ class _ClusteringProblem(Problem):
 
     def check(self, settings: Settings) -> None:
         super().check(settings)
+        if self.epsilon and (self.improving or settings.memory):
+            raise ValueError(
+                "--epsilon sets the size, so it cannot go with --memory or --improving"
+            )
+        if self.epsilon and settings.like:
+            raise ValueError("--like sets the size, so leave out --epsilon")
         if self.coreset_size and not self.coreset:
             raise ValueError("--coreset-size needs --coreset")
         if self.refine and self.coreset:
@@ -56,6 +71,8 @@ class _ClusteringProblem(Problem):
             raise ValueError("--refine must read every row, so it cannot --start-from a sketch")
 
     def check_saved(self) -> None:
+        if self.epsilon:
+            raise InputError("a saved sketch has its size already, so leave out --epsilon")
         if self.refine:
             raise InputError("--refine reads the rows again, and a saved sketch holds none")
 
@@ -86,6 +103,7 @@ class _ClusteringProblem(Problem):
     def _sketch_arguments(self, setup: Setup) -> dict[str, Any]:
         return {
             "guide": setup.guide,
+            "epsilon": self.epsilon or setup.epsilon,
             "improving": self.improving,
             "memory": setup.memory,
             "seed": setup.seed,

@@ -13,8 +13,11 @@ _AMPLE_PER_CENTER = 300
 """More would save under 0.3% of the cost, and each key pays for its sample in time."""
 
 _SOMETIMES_GUIDED, _ALWAYS_GUIDED = 32, 64
-"""With fewer columns than the first, a larger sample beats a guide's cells at any k. From the
-second on, a guided sketch is as accurate at any k, and far smaller."""
+"""For a guided sketch that is not sized from ε. With fewer columns than the first, a larger sample
+beats its cells at any k. From the second on, it is as accurate at any k, and far smaller."""
+
+_USUAL_EPSILON, _LARGE_EPSILON, _LARGE_PROBLEM = 0.01, 0.015, 100_000
+"""Where k times the columns is this large, fitting the guide takes much of a job's time."""
 
 _POINTS_PER_WITNESS = 10
 """For each center and outlier. With a sample this large, a point that is alone is seldom missed."""
@@ -28,8 +31,12 @@ _MOST_GUIDED_OUTLIERS = 100
 """A guided sampler gives up about this many points from each band of distance."""
 
 
+@dataclass(frozen=True, kw_only=True)
 class Sizing:
     """That of a sketch which keeps its default size, and takes no guide."""
+
+    epsilon: float | None = None
+    """The relative error that the job asks its sketch to be sized for."""
 
     @property
     def guided_centers(self) -> int | None:
@@ -51,6 +58,10 @@ class Sizing:
     def gains_on(self, grid: Grid) -> bool:
         """Whether it does gain, now that the grid is known."""
         return True
+
+    def guided_epsilon(self, columns: int) -> float | None:
+        """The ε to size a guided sketch from, if the problem has such a sketch."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -78,6 +89,11 @@ class ClusteringSizing(Sizing):
     def gains_on(self, grid: Grid) -> bool:
         short_of_points = memory_to_sample(grid, 2 * _POINTS_PER_CENTER * self.k) is not None
         return short_of_points or grid.dimension >= _ALWAYS_GUIDED
+
+    def guided_epsilon(self, columns: int) -> float | None:
+        if self.epsilon is not None or self.needs_sample or not self.takes_guide:
+            return self.epsilon
+        return _USUAL_EPSILON if self.k * columns < _LARGE_PROBLEM else _LARGE_EPSILON
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Columns, Floats, Ints
+from pointsketch.sketches.base.arrays import Columns, Floats, Ints, Reals
 from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.jit import kernel
+from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.updates import as_reals
 from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, reach_of
@@ -29,6 +30,10 @@ _LEAST_ROWS_PER_ANCHOR = 4
 _LEAST_MEMBERS = 3
 _MOST_HELD_OUT = 1024
 _MIDDLE_ROWS = 512
+
+_PROBES, _ROWS_PER_CENTER, _SHARP = 256, 8, 20
+"""A frame is sharp if rows are this many times further from their neighbours, in squared distance,
+than it moves them."""
 
 
 def fit(grid: Grid, sample: Any, anchors: int, seed: int) -> Guide:
@@ -47,6 +52,20 @@ def split(grid: Grid, sample: Any, size: int) -> tuple[Columns, Columns]:
     held_out = min(columns.shape[1] // 8, _MOST_HELD_OUT)
     parts = columns[:, held_out:], columns[:, : held_out or None]
     return np.ascontiguousarray(parts[0]), np.ascontiguousarray(parts[1])
+
+
+def frame_resolves(grid: Grid, sample: Reals, k: int) -> bool:
+    """Whether 16 bits are enough for a guide to tell k clusters of a shuffled sample apart.
+
+    They are not if the clusters are tight beside the distances among them, or have many scales.
+    """
+    rows = sample[: _PROBES + max(_ROWS_PER_CENTER * k, 4 * _PROBES)]
+    columns = grid.quantize(np.delete(rows, list(grid.outside(rows)), axis=0))
+    shift, points = frame(columns, max(grid.bits))[1], columns.T.astype(np.float64)
+    if shift <= 0 or len(points) <= _PROBES:
+        return shift <= 0
+    squares = np.sort(nearest(points[:_PROBES], points[_PROBES:])[1] ** 2)
+    return bool(squares[: _PROBES * 98 // 100].mean() >= _SHARP * grid.dimension * 4.0**shift / 12)
 
 
 def affordable(anchors: int, fitted: Columns) -> int:

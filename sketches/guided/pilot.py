@@ -27,17 +27,27 @@ class Pilot:
 
     rows: Reals
     weights: Ints
+    slots: Ints
+    """A number for the key and window of each row; of the least, if it came in several."""
 
     @classmethod
-    def of(cls, rows: Reals, weights: Ints, size: int, limit: int = _ANY_HASH) -> Self:
+    def of(
+        cls,
+        rows: Reals,
+        weights: Ints,
+        size: int,
+        limit: int = _ANY_HASH,
+        slots: Ints | None = None,
+    ) -> Self:
         """The pilot of a contiguous matrix.
 
         It saves work to pass the `limit` of a pilot with which this one is going to be merged.
         """
         hashes = row_hashes(rows)
         wanted = np.flatnonzero(hashes <= min(limit, _enough(hashes, size)))
-        least, first, totals = _least(hashes[wanted], weights[wanted], size)
-        return cls(size, least, _take(rows, wanted[first]), totals)
+        slots = np.zeros(len(wanted), np.int64) if slots is None else slots[wanted]
+        least, first, totals, slots = _least(hashes[wanted], weights[wanted], slots, size)
+        return cls(size, least, _take(rows, wanted[first]), totals, slots)
 
     @classmethod
     def merged(cls, parts: Iterable[Self]) -> Self:
@@ -46,8 +56,8 @@ class Pilot:
         if len(parts) == 1:
             return parts[0]
         size = min(part.size for part in parts)
-        hashes = np.concatenate([part.hashes for part in parts])
-        least, first, totals = _least(hashes, np.concatenate([p.weights for p in parts]), size)
+        hashes, weights, slots = np.hstack([[p.hashes, p.weights, p.slots] for p in parts])
+        least, first, totals, slots = _least(hashes, weights, slots, size)
         rows = np.empty(
             (len(least), parts[0].rows.shape[1]), np.result_type(*(p.rows for p in parts))
         )
@@ -56,11 +66,13 @@ class Pilot:
             places = np.flatnonzero((first >= start) & (first < start + len(part.hashes)))
             _copy_rows(part.rows, first[places] - start, rows, places)
             start += len(part.hashes)
-        return cls(size, least, rows, totals)
+        return cls(size, least, rows, totals, slots)
 
     def first(self, size: int) -> Self:
         """The smaller pilot of the same rows."""
-        return type(self)(size, self.hashes[:size], self.rows[:size], self.weights[:size])
+        return type(self)(
+            size, self.hashes[:size], self.rows[:size], self.weights[:size], self.slots[:size]
+        )
 
     @property
     def limit(self) -> int:
@@ -95,10 +107,10 @@ class PilotCollector:
         self._parts: list[Pilot] = []
         self._held = 0
 
-    def add(self, rows: Reals, weights: Ints) -> None:
+    def add(self, rows: Reals, weights: Ints, slots: Ints | None = None) -> None:
         limit = self._parts[0].limit if self._parts else _ANY_HASH
         contiguous = rows if rows.flags.forc else np.ascontiguousarray(rows)
-        self.merge(Pilot.of(contiguous, weights, self._size, limit))
+        self.merge(Pilot.of(contiguous, weights, self._size, limit, slots))
 
     def merge(self, part: Pilot) -> None:
         self._parts.append(part)
@@ -115,12 +127,14 @@ class PilotCollector:
         return self._parts[0]
 
 
-def _least(hashes: Ints, weights: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """The least distinct hashes, where each first occurs, and the sum of its weights."""
+def _least(hashes: Ints, weights: Ints, slots: Ints, size: int) -> tuple[Ints, Ints, Ints, Ints]:
+    """The least distinct hashes, where each first occurs, the sum of its weights, and its slot."""
     distinct, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
     totals = np.zeros(len(distinct), np.int64)
     np.add.at(totals, inverse, weights)
-    return distinct[:size], first[:size], totals[:size]
+    least = slots[first]
+    np.minimum.at(least, inverse, slots)
+    return distinct[:size], first[:size], totals[:size], least[:size]
 
 
 def _take(rows: Reals, chosen: Ints) -> Reals:

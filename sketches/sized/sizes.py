@@ -14,7 +14,7 @@ from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided.guide import MAX_ANCHORS
 from pointsketch.sketches.kcenter.cover import Cover
 from pointsketch.sketches.sized import far
-from pointsketch.sketches.sized.guide import heads_for
+from pointsketch.sketches.sized.guide import heads_for, sample_rows
 from pointsketch.sketches.tables import peeling, repeats
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Layout
@@ -159,6 +159,11 @@ def epsilon_within(grid: Grid, k: int, memory: int, *, guided: bool) -> float | 
 
     steps = (round(digits * 10.0**power, 4) for power in (-4, -3, -2) for digits in range(10, 100))
     return next((at for at in steps if at <= MOST_EPSILON and size(at) <= memory), None)
+
+
+def sized_pilot_size(dimension: int, k: int, epsilon: float) -> int:
+    """The most rows of a sample that the guide uses."""
+    return sample_rows(GuidedSizes.of(dimension, k, epsilon).anchors)
 
 
 def refuse_too_large(grid: Grid, k: int, epsilon: float, *, guided: bool) -> None:

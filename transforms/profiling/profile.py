@@ -1,15 +1,16 @@
 """What a first pass learns about the rows: enough to choose a grid and a guide, and the labels."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.toolkit import MAX_GROUPS, Pilot, PilotCollector
+from pointsketch.sketches.toolkit import MAX_GROUPS, Ints, Pilot, PilotCollector
 from pointsketch.transforms.profiling import extremes
 from pointsketch.transforms.profiling.extremes import PILOT_ROWS, Bulk, Shell, Shells, witnesses_of
-from pointsketch.transforms.rows.batch import KEY, POINTS, Batch
+from pointsketch.transforms.rows.batch import KEY, POINTS, TIME, Batch
 from pointsketch.transforms.rows.schema import Schema
 
 
@@ -26,6 +27,7 @@ class Profile:
     has_deletes: bool = False
     shells: Shells = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
+    count: int = 0
 
     @property
     def has_many_keys(self) -> bool:
@@ -48,6 +50,8 @@ class ProfileRequest:
     schema: Schema
     pilot_rows: int = 0
     bulk: Bulk | None = None
+    span: int = 0
+    """The length of a window in microseconds, by which the pilot tells its rows' slots apart."""
 
 
 class Profiler:
@@ -65,7 +69,7 @@ class Profiler:
             name: _few(np.unique(batch.arrays["label", name]).tolist())
             for name in schema.own_labels
         }
-        self._pilots.add(points, batch.weights)
+        self._pilots.add(points, batch.weights, _slots(batch, self._request.span))
         self.merge(
             Profile(
                 witnesses=np.hstack([witnesses_of(values) for values in columns]).tolist(),
@@ -73,6 +77,7 @@ class Profiler:
                 has_deletes=bool((batch.weights < 0).any()),
                 shells={} if bulk is None else extremes.shells_of(batch, bulk),
                 keys=_few(_keys_in(batch)),
+                count=int(batch.weights.sum()),
             )
         )
 
@@ -91,10 +96,20 @@ class Profiler:
             has_deletes=found.has_deletes or other.has_deletes,
             shells=extremes.combine_shells([found.shells, other.shells]),
             keys=_few(found.keys + other.keys),
+            count=found.count + other.count,
         )
 
     def profile(self) -> Profile:
         return replace(self._found, pilot=self._pilots.pilot())
+
+
+def _slots(batch: Batch, span: int) -> Ints | None:
+    """A number for each row that stands for its key and about its window, if rows have either."""
+    slots = batch.arrays[TIME] // span << 32 if span and TIME in batch.arrays else None
+    if KEY not in batch.arrays:
+        return slots
+    codes = np.array([zlib.crc32(name.encode(errors="replace")) for name in batch.key_names], int)
+    return codes[batch.arrays[KEY]] + (0 if slots is None else slots)
 
 
 def _keys_in(batch: Batch) -> list[str]:
