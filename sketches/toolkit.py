@@ -8,6 +8,8 @@ from pointsketch.sketches.base.arrays import Bools, Floats, Ints, Reals
 from pointsketch.sketches.base.errors import MORE_DELETES
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import (
+    LEAST_EPSILON,
+    MOST_EPSILON,
     MAX_DIMENSION,
     MAX_K,
     MAX_MEMORY,
@@ -43,8 +45,6 @@ from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
 from pointsketch.sketches.sized.sizes import (
-    LEAST_EPSILON,
-    MOST_EPSILON,
     epsilon_within,
     sized_pilot_size,
 )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 MORE_DELETES = "more deletes than inserts"
-
+ONE_SIZE = "give only one of epsilon and memory, since each sets the sketch's size"
 
 _FEW_DELETES, _FEW_SHARE, _MOST_SHARE = 20, 0.005, 0.05
 """Unmatched deletes are few if they are at most 0.5% of the points, or at most 20 and 5%. More

@@ -11,6 +11,7 @@ MAX_SEED = 2**63 - 1
 MAX_WEIGHT = 2**40
 MIN_MEMORY = 50_000
 MAX_MEMORY = 500_000_000
+LEAST_EPSILON, MOST_EPSILON = 0.001, 0.5
 MAX_TABLE_BYTES = 2**32
 """The most that the tables of one sketch take in RAM, where empty buckets take room too."""
 
@@ -33,6 +34,15 @@ def at_least(name: str, value: object, least: float) -> float:
     """Return `value` if it is a finite number of at least `least`; refuse it otherwise."""
     if not isinstance(value, Real) or not least <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least {least:g}, not {value!r}")
+    return float(value)
+
+
+def check_epsilon(value: object) -> float:
+    """Return `value` if a sketch can be sized for that relative error; refuse it otherwise."""
+    if not isinstance(value, Real) or not LEAST_EPSILON <= float(value) <= MOST_EPSILON:
+        raise InputError(
+            f"epsilon must be a number from {LEAST_EPSILON} to {MOST_EPSILON}, not {value!r}"
+        )
     return float(value)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import InputError
-from pointsketch.sketches.clustering.solver import Search
+from pointsketch.sketches.clustering.solver import Search, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
@@ -25,6 +25,9 @@ _FEW_FACILITIES = 1000
 _POINTS_PER_FACILITY = 10
 """With this many sampled points for each facility, the sample has seen every one worth opening."""
 
+_SMALL_PROBLEM, _PATIENCE = 50_000, 3
+"""With so few coordinates times facilities, one facility matters, and a search is quick."""
+
 _WORST_COST = 3
 """The Mettu-Plaxton algorithm is within this factor of the optimum, so a dearer plan is poor."""
 
@@ -37,7 +40,7 @@ class Facilities(Result):
         centers: The facilities to open, the busiest first.
         sizes: The estimated number of points that each serves.
         reach: A point that is further than this from all `centers` opens a facility of its own.
-            It is None unless more facilities are needed than the sample can place.
+            It is None if every point was recovered.
         cost: The estimated opening and connection cost of that plan.
 
     Example:
@@ -103,10 +106,11 @@ def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: floa
     owners, spans = nearest_two(sample.points, centers)
     spans, unseen = grid.lengths(spans), np.maximum(weights - sample.copies, 0)
     homes, paid = _as_if_unseen(sample, weights, owners, spans)
-    reach, beyond = math.inf, np.zeros(len(sample), bool)
+    # Any sample can miss a lone point, which should never pay more than a facility of its own.
+    reach = max(opening_cost, float(spans[:, 0].max())) + 1
     if not complete:
         reach = _best_reach(paid, unseen, unseen / sample.copies, spans[:, 0], opening_cost)
-        beyond = paid > reach
+    beyond = paid > reach
     sizes = np.bincount(owners[:, 0], weights - unseen, len(centers))
     sizes += np.bincount(homes, unseen * ~beyond, len(centers))
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
@@ -116,7 +120,7 @@ def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: floa
         centers=grid.restore(centers[order]),
         sizes=sizes[order].astype(np.float64),
         cost=float(cost) * grid.resolution,
-        reach=None if complete else reach * grid.resolution,
+        reach=None if sample.exact else reach * grid.resolution,
     )
 
 
@@ -150,7 +154,26 @@ def _place_few(points: Floats, weights: Floats, opening_cost: float, expected: f
         if cost >= least:
             break
         best, least = centers, cost
-    return search.refine(best, 1e-4)[0]
+    best = search.refine(best, 1e-4)[0]
+    small = points.size * len(best) <= _SMALL_PROBLEM
+    return _best_number(points, weights, opening_cost, best) if small else best
+
+
+def _best_number(points: Floats, weights: Floats, opening_cost: float, start: Floats) -> Floats:
+    """Solve k-median afresh for fewer and for more facilities, until several in a row gain nothing."""
+
+    def cost_of(centers: Floats) -> float:
+        return opening_cost * len(centers) + float(weights @ nearest(points, centers)[1])
+
+    best = start
+    for numbers in range(len(start), 0, -1), range(len(start) + 1, len(points) + 1):
+        failures = 0
+        for number in numbers:
+            found = solve(points, weights, number, power=1)
+            best, failures = (found, 0) if cost_of(found) < cost_of(best) else (best, failures + 1)
+            if failures == _PATIENCE:
+                break
+    return best
 
 
 def _as_if_unseen(

@@ -33,6 +33,8 @@ _KEY_BITS = (32, 22, GROUP_BITS)
 _KEY_WORDS = 3
 _LIMBS, _LIMB_BITS = 4, 20
 _CLOSE_SCALES = 10
+_FEW_AXES = 4
+"""With this many axes a stray may be a whole side away from its cell's other points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +86,16 @@ class Cover:
     @classmethod
     def sized(cls, projection: Projection, bits: tuple[int, ...], memory: int) -> Self:
         """The cover that takes at most `memory` bytes."""
-        scales = len(cls.of_buckets(projection, bits, peeling.PARTS).cell_bits)
-        bucket_bytes = 20 + sum((size + 28) // 8 for size in bits) + 6 * _LIMBS
-        buckets = memory // (bucket_bytes * (scales - 1)) // peeling.PARTS * peeling.PARTS
+        buckets = memory // cls.saved_bytes(projection, bits, 1) // peeling.PARTS * peeling.PARTS
         if buckets < 16:
             raise InputError(f"this memory is too little for {len(bits)} columns; allow more")
         return cls.of_buckets(projection, bits, buckets)
+
+    @classmethod
+    def saved_bytes(cls, projection: Projection, bits: tuple[int, ...], buckets: int) -> int:
+        """The most that a cover takes with this many buckets at each scale."""
+        scales = len(cls.of_buckets(projection, bits, peeling.PARTS).cell_bits)
+        return buckets * (scales - 1) * (20 + sum((size + 28) // 8 for size in bits) + 6 * _LIMBS)
 
     def shapes(self) -> Shapes:
         shape = self.buckets, padded(_KEY_WORDS + _LIMBS + self.projection.dimension)
@@ -116,6 +122,7 @@ class Cover:
             blurs=None,
             homes=cells.homes,
             unmatched=cells.unmatched + int(np.count_nonzero(radii < 0)),
+            grain=self._grain(cells),
         )
 
     def decode(self, tables: Tables, seed: int, known: Rows, bits: tuple[int, ...]) -> CoverCells:
@@ -165,6 +172,16 @@ class Cover:
         records = np.zeros((len(rows), self.shapes()["cover 0"][1]), np.int64)
         _fill_moments(rows.columns[: self.projection.dimension], records)
         return weigh(records, rows.weights)
+
+    def _grain(self, cells: CoverCells) -> float:
+        """Twice the widest cell's root mean square radius, and more where a stray could hide.
+
+        Along each axis two points lie about as far apart as they are. So one that is a cell's side
+        away from the others is in their cell on all t axes with a chance of only about 0.4^t.
+        """
+        widest = 2 * float((np.sqrt(cells.spreads.clip(min=0)) / cells.counts).max(initial=0))
+        side = 2.0 ** (self.cell_bits[cells.scale] + self.projection.dropped_bits)
+        return max(widest, side * _FEW_AXES / self.projection.axes) if len(cells.counts) else 0.0
 
     def _radii(self, cells: CoverCells, seed: int, bits: tuple[int, ...]) -> Floats:
         """The lesser of two certain bounds on the distance of a cell's points from its centroid.

@@ -26,6 +26,13 @@ _GUIDE = "fit a guide to a sample of the current data (--guide)"
 _FAR_BEYOND = 1.5
 """A radius is in doubt if unseen points are likely to lie this many times as far out."""
 
+_LOOSE = 3.0
+"""Bounds are far apart if `upper` is this many times the estimate."""
+
+_GRAINS = 8
+"""On curves and sheets, the radius was above the solver's on all points by an eighth of the cover's
+grain or less."""
+
 _LONE_EXTREME = 1.2
 """A diameter is in doubt if it would be this many times less without a point found by luck."""
 
@@ -86,6 +93,8 @@ class Queries:
 
     grid: Grid
     count: int
+    epsilon: float | None = None
+    """The relative error that the sketch was sized for, if any."""
 
     def kcenter(self, k: int, outliers: int) -> Covering:
         summary, seen = self.summary, self.summary.weighted
@@ -199,10 +208,22 @@ class Queries:
         """Add the warnings. So many distinct points as `free_points` would be at distance 0."""
         assert result.estimate is not None
         warnings = []
+        assert result.upper is not None
+        grain = float(self.grid.lengths(self.summary.grain)) * self.grid.resolution
         if doubted:
             warnings.append(
                 f"points that the sketch did not recover may well make the {doubted} far greater, "
                 f"up to {result.upper:.4g}; {_GUIDE}, or {checks.MORE_MEMORY}"
+            )
+        elif result.upper > _LOOSE * result.estimate and grain > result.estimate * (_FAR_BEYOND - 1):
+            warnings.append(
+                f"the bounds are far apart: the estimate is for the points that were recovered, and "
+                f"a lone point could lie unseen as far out as {result.upper:.4g}; {_GUIDE}"
+            )
+        elif self.epsilon and min(grain / _GRAINS, result.upper - result.estimate) > self.epsilon * result.estimate:
+            warnings.append(
+                f"the points fill too many cells for epsilon = {self.epsilon:g}, so the radius may "
+                "be further from the best; raise --doubling-dimension"
             )
         if not (self.sample.exact and len(self.sample) == self.count <= free_points):
             warnings += checks.coarse_grid(self.grid, result.estimate / self.grid.resolution)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns
-from pointsketch.sketches.base.errors import BadRowsError, InputError
-from pointsketch.sketches.base.limits import MAX_K, at_least, memory_for, whole
+from pointsketch.sketches.base.errors import ONE_SIZE, BadRowsError, InputError
+from pointsketch.sketches.base.limits import MAX_K, MAX_MEMORY, at_least, check_epsilon, memory_for, whole
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
+from pointsketch.sketches.core.spec import added_later
 from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.kcenter.cover import GROUP_BITS, Cover
 from pointsketch.sketches.kcenter.queries import Covering, Extreme, Queries
@@ -26,6 +27,9 @@ MAX_GROUPS: int = 2**GROUP_BITS
 
 _LOG_N = 32
 _LEAST_AXES = 4
+_USUAL_DOUBLING, _CELLS_PER_PIECE = 2.0, 2
+"""Scales are a factor of 2 apart, so the finest that decodes may fill only part of its table."""
+
 _MOST_CONSTRAINED_K = 200
 
 
@@ -48,9 +52,12 @@ def group_bits(labels: tuple[str, ...] | None) -> tuple[int, ...]:
 class KCenterSpec(SampledSpec):
     cover: Cover
     groups: tuple[str, ...] | None
+    epsilon: float | None = added_later(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.epsilon is not None:
+            check_epsilon(self.epsilon)
         self.cover.projection.check(self.grid.bits)
         check_groups(self.groups)
 
@@ -65,6 +72,34 @@ class KCenterSpec(SampledSpec):
 def target_dimension(size: float, alpha: float, k: int, outliers: int, constrained: bool) -> int:
     """The t of the paper's Table 1, with its constants set to 1; `size` is its D."""
     return math.ceil(size / (alpha if constrained else alpha**2) + math.log2(k * max(outliers, 1)))
+
+
+def _sized_spec(
+    grid: Grid,
+    k: int,
+    outliers: int,
+    epsilon: float,
+    doubling: float,
+    labels: tuple[str, ...] | None,
+    seed: int,
+) -> KCenterSpec:
+    """Each of k clusters holds about ε^-doubling cells that are ε times as wide as it.
+
+    The axes only have to keep such cells apart, since their centroids are in the original space.
+    So they grow with the logarithm of the number of cells, and not as the theorem's 1/ε².
+    """
+    cells = (_CELLS_PER_PIECE * k * epsilon**-doubling + 2 * outliers) * len(labels or " ")
+    projection = Projection.onto(math.ceil(1.5 * math.log2(cells)), grid.bits)
+    size = Cover.saved_bytes(projection, grid.bits, math.ceil(cells))
+    if size > MAX_MEMORY:
+        raise InputError(
+            f"k = {k:,}, epsilon = {epsilon:g} and a doubling dimension of {doubling:g} need "
+            f"{size / 1e6:,.0f} MB, and the most is {MAX_MEMORY / 1e6:,.0f} MB; raise epsilon"
+        )
+    cover = Cover.of_buckets(projection, grid.bits, math.ceil(max(cells, 64) / 4) * 4)
+    memory = max(min(size // 4, memory_for(grid.dimension, None)), memory_for(grid.dimension, None) // 8)
+    fields = SampledSpec.sized(grid, memory, seed, label_bits=group_bits(labels), spread=1)
+    return KCenterSpec(**fields, cover=cover, groups=labels, epsilon=epsilon)
 
 
 class CoveringSketch(SampledSketch[G]):
@@ -172,7 +207,7 @@ class CoveringSketch(SampledSketch[G]):
         sample = self._sample()
         balls = None if sample.exact else self._balls(sample.rows, outliers)
         summary = Summary.of(sample, self.grid.dimension, balls)
-        return Queries(summary, sample, self.grid, self.count)
+        return Queries(summary, sample, self.grid, self.count, getattr(self._spec, "epsilon", None))
 
 
 class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpec):
@@ -189,6 +224,9 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
         constrained: Whether a query will have a capacity.
         alpha: The paper's α. A larger one takes fewer dimensions.
         doubling_dimension: A bound on the data's own dimension, if one is known.
+        epsilon: Size the sketch for a radius within 1 + ε of what the solver finds on all points,
+            in place of `alpha` and `memory` (Theorem 1.5). The size goes as k / ε^D, where D is
+            the doubling dimension, or 2 if none is given.
         groups: The labels for fair k-center. Each update then carries one.
         memory: The most bytes that the sketch takes when saved. By default 2/3 MB for each column,
             from 16 to 96 MB.
@@ -214,6 +252,7 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
         constrained: bool = False,
         alpha: float = 4.0,
         doubling_dimension: float | None = None,
+        epsilon: float | None = None,
         groups: Sequence[Any] | None = None,
         memory: int | None = None,
         seed: int = 0,
@@ -223,6 +262,12 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
             size = min(size, at_least("doubling_dimension", doubling_dimension, 0))
         k, outliers = whole("k", k, 1, MAX_K), whole("outliers", outliers, 0, 2**40)
         labels = labels_of(groups)
+        if epsilon is not None:
+            if memory is not None:
+                raise InputError(ONE_SIZE)
+            own = size if doubling_dimension is not None else min(size, _USUAL_DOUBLING)
+            super().__init__(_sized_spec(grid, k, outliers, check_epsilon(epsilon), own, labels, seed))
+            return
         axes = target_dimension(
             size, at_least("alpha", alpha, 1), k, outliers, constrained or labels is not None
         )

@@ -1,5 +1,6 @@
 """What the k-center queries know about the live points."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -41,6 +42,8 @@ class Balls:
     """At least this many deletes matched no insert. The balls are then not certain."""
 
     hull: Hull | None = None
+    grain: float = math.inf
+    """A distance from its ball's centroid that a point is unlikely to exceed, if one is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class Summary:
     blurs: Floats | None = None
     hull: Hull | None = None
     unmatched: int = 0
+    grain: float = 0.0
 
     @classmethod
     def of(cls, sample: Sample, dimension: int, balls: Balls | None) -> Self:
@@ -83,6 +87,7 @@ class Summary:
             blurs=None if balls.blurs is None else np.append(zeros, balls.blurs),
             hull=balls.hull,
             unmatched=balls.unmatched,
+            grain=balls.grain,
         )
 
     def reaches(self, centers: Floats) -> Floats:

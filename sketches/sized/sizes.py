@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Self
 
 from pointsketch.sketches.base.errors import InputError
-from pointsketch.sketches.base.limits import MAX_K, MAX_MEMORY, whole
+from pointsketch.sketches.base.limits import MAX_K, MAX_MEMORY, MOST_EPSILON, check_epsilon, whole
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided.guide import MAX_ANCHORS
 from pointsketch.sketches.kcenter.cover import Cover
@@ -20,7 +20,6 @@ from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Layout
 from pointsketch.sketches.tables.sampler import STRATA, Sampler
 
-LEAST_EPSILON, MOST_EPSILON = 0.001, 0.5
 
 _USUAL_STRAYS = 0.25
 """The share of the outer and far cells that rare clusters or moderately heavy tails fill."""
@@ -32,13 +31,9 @@ _SIZED_FOR = 1_000_000
 
 def check_target(k: object, epsilon: object) -> tuple[int, float]:
     """The arguments from which a sketch is sized, if they are in range."""
-    if not isinstance(epsilon, Real) or not LEAST_EPSILON <= float(epsilon) <= MOST_EPSILON:
-        raise InputError(
-            f"epsilon must be a number from {LEAST_EPSILON} to {MOST_EPSILON}, not {epsilon!r}"
-        )
     if k is None:
         raise InputError("epsilon needs k, the most centers that will be asked for")
-    return whole("k", k, 1, MAX_K), float(epsilon)
+    return whole("k", k, 1, MAX_K), check_epsilon(epsilon)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import (
     MORE_DELETES,
+    ONE_SIZE,
     InputError,
     NoAnswerError,
     refuse_many_unmatched,
@@ -202,7 +203,7 @@ def _checked(
     grid: Grid, k: int | None, epsilon: float, memory: int | None, *, guided: bool
 ) -> tuple[int, float]:
     if memory is not None:
-        raise InputError("give only one of epsilon and memory, since each sets the sketch's size")
+        raise InputError(ONE_SIZE)
     k, epsilon = check_target(k, epsilon)
     refuse_too_large(grid, k, epsilon, guided=guided)
     return k, epsilon

@@ -109,7 +109,7 @@ def _slots(batch: Batch, span: int) -> Ints | None:
     if KEY not in batch.arrays:
         return slots
     codes = np.array([zlib.crc32(name.encode(errors="replace")) for name in batch.key_names], int)
-    return codes[batch.arrays[KEY]] + (0 if slots is None else slots)
+    return np.asarray(codes[batch.arrays[KEY]] + (0 if slots is None else slots))
 
 
 def _keys_in(batch: Batch) -> list[str]:
