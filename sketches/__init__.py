@@ -28,6 +28,7 @@ from pointsketch.sketches.moments.sketch import F2Sketch, ImprovingF2Sketch
 from pointsketch.sketches.regression.exact import RegressionSketch
 from pointsketch.sketches.regression.signs import Approximation, SignSketch
 from pointsketch.sketches.regression.solver import Regression
+from pointsketch.sketches.rings.sketch import widening
 from pointsketch.sketches.sized import sketch as _sized  # noqa: F401  (registers its kinds)
 from pointsketch.sketches.sized.sizes import saved_size
 
@@ -66,4 +67,5 @@ __all__ = [
     "Updates",
     "diff",
     "saved_size",
+    "widening",
 ]

@@ -48,6 +48,8 @@ from pointsketch.sketches.sized.sizes import (
     epsilon_within,
     sized_pilot_size,
 )
+from pointsketch.sketches.rings.sketch import Widening, can_widen
+from pointsketch.sketches.sized.sizes import LEAST_EPSILON, MOST_EPSILON, epsilon_within
 
 __all__ = [
     "EUCLIDEAN",
@@ -75,6 +77,9 @@ __all__ = [
     "WholeRows",
     "atomic_writer",
     "balanced",
+    "Widening",
+    "atomic_writer",
+    "can_widen",
     "distance_sums",
     "epsilon_within",
     "fingerprints",

@@ -21,9 +21,11 @@ from pointsketch.sketches import (
     RegressionSketch,
     SignSketch,
     Updates,
+    widening,
 )
 
 GRID = Grid([0, 0, 0], [1000, 1000, 1000], resolution=0.25)
+NARROW = Grid([0, 0, 0], [20, 20, 20], resolution=0.25)
 SMALL = {"memory": 60_000, "seed": 7}
 LABELS = np.array(["a", "b"])
 
@@ -83,6 +85,16 @@ KINDS = [
         # The guide sees one corner of the grid, so much of the stream goes to far cells.
         lambda: GuidedCoresetSketch(GRID, points(range(600)) % 90, k=3, epsilon=0.1, seed=7),
         lambda s: s.kmeans(3),
+    ),
+    Kind(
+        "coreset-widening",
+        lambda: widening(CoresetSketch(NARROW, **SMALL), memory=60_000),
+        lambda s: s.kmeans(3),
+    ),
+    Kind(
+        "kcenter-widening",
+        lambda: widening(KCenterSketch(NARROW, groups=LABELS, **SMALL), memory=60_000),
+        lambda s: s.kcenter(3),
     ),
     Kind("lloyd", lambda: LloydSketch(GRID, points(range(4))), lambda s: s.clustering()),
     Kind(

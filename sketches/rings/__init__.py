@@ -1,0 +1,1 @@
+"""Sketches that take points beyond their bounds."""

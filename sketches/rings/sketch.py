@@ -1,0 +1,253 @@
+"""A sketch for the grid and one for each ring around it, which answer as one."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pointsketch.sketches.base.errors import (
+    MORE_DELETES,
+    BadRowsError,
+    InputError,
+    NoAnswerError,
+    refuse_many_unmatched,
+)
+from pointsketch.sketches.base.limits import MAX_MEMORY, memory_for, whole
+from pointsketch.sketches.clustering.sketch import CoresetSketch
+from pointsketch.sketches.core.bare import from_bare_bytes, to_bare_bytes
+from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.metrics import EUCLIDEAN
+from pointsketch.sketches.core.results import EMPTY
+from pointsketch.sketches.core.sampled import SampledSketch, SampledSpec
+from pointsketch.sketches.core.sketch import Sketch
+from pointsketch.sketches.core.updates import Updates, as_reals, as_weights
+from pointsketch.sketches.kcenter.sketch import KCenterSketch, KCenterSpec
+from pointsketch.sketches.kcenter.summary import Balls
+from pointsketch.sketches.rings.grids import RINGS, Move, grids_around, rings_of
+from pointsketch.sketches.tables.records import Rows
+from pointsketch.sketches.tables.sample import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideningSpec(SampledSpec):
+    """The spec of the innermost sketch, and the size of each of the others."""
+
+    ring_memory: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("ring_memory", self.ring_memory, 1, MAX_MEMORY)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideningKCenterSpec(WideningSpec, KCenterSpec):
+    pass
+
+
+class Widening(SampledSketch[Any]):
+    """It has no tables of its own. A ring's sketch is made when a point first falls in it."""
+
+    _plain: ClassVar[type[SampledSketch[Any]]]
+    """The class of each ring's sketch."""
+
+    @property
+    def grid(self) -> Grid:
+        """The least of its grids that holds every live point. Answers are found on this one."""
+        return self._grids[max(self._filled(), default=0)]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(ring.nbytes for ring in self._rings.values())
+
+    def screen(self, updates: Updates) -> Mapping[int, str]:
+        return self._ring(RINGS).screen(updates)
+
+    @property
+    def _grids(self) -> tuple[Grid, ...]:
+        return grids_around(self._spec.grid)
+
+    @property
+    def _keeps_points(self) -> bool:
+        return True
+
+    def _start(self, spec: Any) -> None:
+        super()._start(spec)
+        self._rings: dict[int, Any] = {}
+
+    @abstractmethod
+    def _outer_ring(self, grid: Grid) -> SampledSketch[Any]: ...
+
+    def _ring(self, number: int) -> SampledSketch[Any]:
+        if number not in self._rings:
+            inner = _as_spec(self._plain._spec_type, self._spec) if number == 0 else None
+            ring = self._plain._of(inner) if inner else self._outer_ring(self._grids[number])
+            self._rings[number] = ring
+        found: SampledSketch[Any] = self._rings[number]
+        return found
+
+    def _filled(self) -> list[int]:
+        """The rings in which something is left, in order."""
+        return [
+            number
+            for number, ring in sorted(self._rings.items())
+            if ring.count or (rows := ring._settle()) is None or len(rows)
+        ]
+
+    def _update(self, updates: Updates) -> None:
+        points = as_reals(updates.points, len(self._spec.grid.lower), self.columns)
+        weights = as_weights(updates.weights, len(points))
+        if reasons := self.screen(replace(updates, points=points)):
+            raise BadRowsError(dict(reasons))
+        groups = None if updates.groups is None else np.asarray(updates.groups).reshape(-1)
+        if groups is not None and len(groups) != len(points):
+            raise InputError(f"expected a group for each of {len(points):,} points")
+        numbers = rings_of(points, self._grids)
+        for number in np.unique(numbers).tolist():
+            own = numbers == number
+            own_groups = None if groups is None else groups[own]
+            self._ring(number).update(Updates(points[own], weights[own], own_groups))
+        self._recount()
+
+    def _merge(self, other: Self, sign: int) -> None:
+        rings = {0: other} if type(other) is self._plain else None
+        if rings is None:
+            self._check_alike(other, "merge")
+        for number, ring in list((rings or other._rings).items()):
+            self._ring(number)._merge(ring, sign)
+        self._recount()
+
+    def _recount(self) -> None:
+        self._count = sum(ring.count for ring in self._rings.values())
+        self._drawn = None
+
+    def _sections(self, canonical: bool) -> dict[str, bytes]:
+        numbers = self._filled() if canonical else [n for n in self._rings if self._rings[n].nbytes]
+        return {f"ring{n}": to_bare_bytes(self._rings[n], canonical=canonical) for n in numbers}
+
+    def _restore(self, sections: dict[str, memoryview]) -> None:
+        numbers = {f"ring{number}": number for number in range(RINGS + 1)}
+        for name, data in sections.items():
+            if name not in numbers:
+                raise InputError(f"it has an unknown table {name!r}")
+            self._rings[numbers[name]] = from_bare_bytes(self._ring(numbers[name]), bytes(data))
+        if self._count != sum(ring.count for ring in self._rings.values()):
+            raise InputError("its count does not match its rings")
+
+    def _draw(self) -> Sample:
+        if not self._filled():
+            raise NoAnswerError(EMPTY)
+        if self._count <= 0:
+            raise NoAnswerError(MORE_DELETES)
+        samples, grid = self._samples(), self.grid
+        unmatched = sum(sample.unmatched for sample in samples.values())
+        refuse_many_unmatched(unmatched, self._count)
+        levels = max(len(sample.classes) for sample in samples.values())
+        parts = [Move(self._grids[n], grid).sample(s, levels) for n, s in samples.items() if len(s)]
+        return replace(Sample.union(parts), unmatched=unmatched)
+
+    def _samples(self) -> dict[int, Sample]:
+        """A ring with few rows is judged with the others, since they may all be stray deletes."""
+        samples = {}
+        for number in self._filled():
+            rows = self._rings[number]._settle()
+            samples[number] = self._rings[number]._sample() if rows is None else Sample.whole(rows)
+        return samples
+
+
+class WideningCoresetSketch(Widening, CoresetSketch, kind="coreset-widening", spec=WideningSpec):
+    """What `widening` makes of a `CoresetSketch`."""
+
+    _plain = CoresetSketch
+
+    def _outer_ring(self, grid: Grid) -> CoresetSketch:
+        spec: Any = self._spec
+        return CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
+
+
+class WideningKCenterSketch(
+    Widening, KCenterSketch, kind="kcenter-widening", spec=WideningKCenterSpec
+):
+    """What `widening` makes of a `KCenterSketch`."""
+
+    _plain = KCenterSketch
+
+    def _outer_ring(self, grid: Grid) -> KCenterSketch:
+        spec: Any = self._spec
+        return KCenterSketch(grid, groups=spec.groups, memory=spec.ring_memory, seed=spec.seed)
+
+    def _balls(self, known: Rows, outliers: int) -> Balls:
+        parts, homes, grid = list[Balls](), [], self.grid
+        for number, sample in self._samples().items():
+            if sample.exact:
+                homes.append(np.full(len(sample), -1))
+                continue
+            balls = self._rings[number]._balls(sample.rows, outliers)
+            before = sum(len(part.counts) for part in parts)
+            homes.append(np.where(balls.homes < 0, -1, balls.homes + before))
+            parts.append(Move(self._grids[number], grid).balls(balls))
+        arrays = "middles", "radii", "counts", "groups", "centroids"
+        return Balls(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays},
+            blurs=None,
+            homes=np.concatenate(homes),
+            unmatched=sum(part.unmatched for part in parts),
+        )
+
+
+_WIDENED: dict[type[Any], type[Widening]] = {
+    CoresetSketch: WideningCoresetSketch,
+    KCenterSketch: WideningKCenterSketch,
+}
+
+
+def can_widen(sketch: Sketch[Any]) -> bool:
+    """Whether `widening` takes it."""
+    is_plain = type(sketch) in _WIDENED and sketch._spec.grid.metric == EUCLIDEAN
+    return is_plain or isinstance(sketch, Widening)
+
+
+def widening(sketch: Sketch[Any], *, memory: int | None = None) -> Any:
+    """A copy of a sketch that also takes points beyond its grid's bounds, and is just as linear.
+
+    Points inside the bounds go where they did. The others go to one of ten rings around them, each
+    32 times as wide as the last, which costs nothing while it is empty. The resolution stays the
+    same until the points span 2^31 steps, and then grows with their span.
+
+    Args:
+        sketch: A `CoresetSketch` or a `KCenterSketch` with the Euclidean metric, empty or not.
+        memory: The size in bytes of each ring that fills up. The default is that of a new sketch.
+
+    Returns:
+        A sketch with the same queries. Sketches with the spec of `sketch` can be added to it.
+
+    Raises:
+        InputError: The sketch is of another kind, or the memory is out of range.
+
+    Example:
+        >>> total = widening(CoresetSketch(Grid(0, 10, resolution=1)))
+        >>> total.insert([1, 3, 70_000])
+        >>> total.kmeans(k=2).centers.tolist()
+        [[2.0], [70000.0]]
+    """
+    if not can_widen(sketch):
+        raise InputError(
+            f"this {sketch.kind} sketch cannot widen: only a plain coreset or kcenter one with the "
+            "Euclidean metric widens"
+        )
+    if isinstance(sketch, Widening):
+        return sketch + sketch.empty()
+    kind = _WIDENED[type(sketch)]
+    parts = 2 if isinstance(sketch, KCenterSketch) else 1
+    ring_memory = memory_for(sketch._spec.grid.dimension, memory, parts)
+    widened: Any = kind._of(_as_spec(kind._spec_type, sketch._spec, ring_memory=ring_memory))
+    widened._ring(RINGS)  # which checks that the memory suffices
+    widened += sketch
+    return widened
+
+
+def _as_spec(kind: Any, spec: Any, **more: Any) -> Any:
+    """A spec of another class, with the fields that the two share."""
+    shared = (field.name for field in fields(kind) if field.name not in more)
+    return kind(**{name: getattr(spec, name) for name in shared}, **more)
