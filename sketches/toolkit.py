@@ -9,11 +9,11 @@ from pointsketch.sketches.base.errors import MORE_DELETES
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import (
     LEAST_EPSILON,
-    MOST_EPSILON,
     MAX_DIMENSION,
     MAX_K,
     MAX_MEMORY,
     MAX_WEIGHT,
+    MOST_EPSILON,
     memory_for,
     whole,
 )
@@ -34,7 +34,7 @@ from pointsketch.sketches.core.sampled import (
     whole_rows,
 )
 from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES_NO_DELETES
-from pointsketch.sketches.guided.fitting import frame_resolves
+from pointsketch.sketches.guided.fitting import frame_resolves, share_beyond_frame
 from pointsketch.sketches.guided.pilot import Pilot, PilotCollector, row_hashes
 from pointsketch.sketches.guided.sketch import pilot_size
 from pointsketch.sketches.kcenter.balancing import WholeRows, balanced
@@ -44,12 +44,8 @@ from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
 from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
-from pointsketch.sketches.sized.sizes import (
-    epsilon_within,
-    sized_pilot_size,
-)
 from pointsketch.sketches.rings.sketch import Widening, can_widen
-from pointsketch.sketches.sized.sizes import LEAST_EPSILON, MOST_EPSILON, epsilon_within
+from pointsketch.sketches.sized.sizes import epsilon_within, sized_pilot_size
 
 __all__ = [
     "EUCLIDEAN",
@@ -98,6 +94,7 @@ __all__ = [
     "row_hashes",
     "scaled",
     "spans_of",
+    "share_beyond_frame",
     "sized_pilot_size",
     "to_bare_bytes",
     "trim",

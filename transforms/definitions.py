@@ -44,6 +44,7 @@ class _Clustering(Definition):
         k: int | None = None,
         *,
         guide: Any = None,
+        epsilon: float | None = None,
         improving: bool = False,
         memory: int | None = None,
         seed: int = 0,
@@ -57,6 +58,7 @@ class _Clustering(Definition):
             k: The number of centers.
             guide: A sample of the points, as for `GuidedCoresetSketch`. Give one for embeddings,
                 or for hundreds of centers.
+            epsilon: The relative error to size the sketch for, in place of `memory`.
             improving: Let the error vanish as the stream grows. Elements are then `Updates`
                 with positions, and cannot delete.
             memory: The sketch's size in bytes. The default depends on the dimension.
@@ -66,16 +68,17 @@ class _Clustering(Definition):
         Raises:
             InputError: An argument is out of range.
         """
-        if improving and guide is not None:
-            raise InputError("an improving sketch takes no guide")
+        if improving and (guide is not None or epsilon is not None):
+            raise InputError("an improving sketch takes no guide and no epsilon")
         centers = required("k", k)
+        shared: dict[str, Any] = {"epsilon": epsilon, "memory": memory, "seed": seed}
 
         def make(grid: Grid) -> Sketch[Any]:
             if improving:
                 return ImprovingCoresetSketch(grid, memory=memory, seed=seed)
             if guide is not None:
-                return GuidedCoresetSketch(grid, guide, k=centers, memory=memory, seed=seed)
-            return CoresetSketch(grid, memory=memory, seed=seed)
+                return GuidedCoresetSketch(grid, guide, k=centers, **shared)
+            return CoresetSketch(grid, k=None if epsilon is None else centers, **shared)
 
         super().__init__(on_grid(grid, make, guide), self._objective, k=k, **roles)
 
@@ -99,6 +102,7 @@ class KCenter(Definition):
         groups: Sequence[Any] | None = None,
         slack: float | None = None,
         guide: Any = None,
+        epsilon: float | None = None,
         alpha: float = 4.0,
         doubling_dimension: float | None = None,
         memory: int | None = None,
@@ -117,6 +121,8 @@ class KCenter(Definition):
             slack: A group's share of a cluster is within 1 ± this times its overall share.
             guide: A sample of the points, as for `GuidedKCenterSketch`. Give one beyond five
                 dimensions, for a tight `upper`.
+            epsilon: In place of a guide and `memory`, the relative error to size the sketch for,
+                as for `KCenterSketch`. It suits data of a small doubling dimension.
             alpha: The approximation factor. A larger one gives a smaller and coarser sketch.
             doubling_dimension: Of the data, if known. With no guide, it lowers the reduced
                 dimension.
@@ -127,6 +133,8 @@ class KCenter(Definition):
         Raises:
             InputError: An argument is out of range.
         """
+        if guide is not None and epsilon is not None:
+            raise InputError("k-center takes a guide or epsilon, but not both")
         centers = required("k", k)
         shared: dict[str, Any] = {"alpha": alpha, "groups": groups, "memory": memory, "seed": seed}
 
@@ -139,6 +147,7 @@ class KCenter(Definition):
                 outliers=outliers,
                 constrained=capacity is not None,
                 doubling_dimension=doubling_dimension,
+                epsilon=epsilon,
                 **shared,
             )
 

@@ -20,6 +20,7 @@ from pointsketch.sketches.toolkit import (
     memory_for,
     nearest,
     pilot_size,
+    share_beyond_frame,
     sized_pilot_size,
     whole_rows,
 )
@@ -60,7 +61,7 @@ def designed(job: Job, problem: Problem, setup: Setup, profile: Profile) -> Setu
         k, epsilon = sizing.guided_centers or 1, _sized_epsilon(job, problem, len(setup.columns))
         if epsilon is not None and job.memory is not None:
             epsilon = epsilon_within(grid, k, job.memory, guided=True)
-        if _fits(pilot, grid, k, job.memory):
+        if _fits(pilot, grid, k, job.memory) and _reaches(pilot, grid, sizing.most_strays):
             if epsilon is not None and _is_even(profile) and _are_alike(pilot, grid, job.memory):
                 return replace(setup, guide=pilot.points, epsilon=epsilon, memory=None)
             roomy = (job.memory or np.inf) >= _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32)
@@ -103,6 +104,13 @@ def _fits(pilot: Pilot, grid: Grid, k: int, memory: int | None) -> bool:
         and pilot.distinct > whole_rows(grid, memory)
         and frame_resolves(grid, pilot.points, k)
     )
+
+
+def _reaches(pilot: Pilot, grid: Grid, most_strays: int | None) -> bool:
+    """Whether no more rows than a sketch can recover are too far out for any anchor."""
+    if most_strays is None:
+        return True
+    return share_beyond_frame(grid, pilot.points) * pilot.distinct <= most_strays
 
 
 def _is_even(profile: Profile) -> bool:

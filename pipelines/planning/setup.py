@@ -12,6 +12,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError
 from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_GROUPS
 from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
+from pointsketch.transforms.profiling.grids import fitted_grid
 from pointsketch.transforms.profiling.profile import Profile, ProfileRequest
 from pointsketch.transforms.rows.names import listing
 from pointsketch.transforms.rows.schema import Schema
@@ -133,19 +134,16 @@ def _chosen_grid(
 ) -> tuple[Grid, bool]:
     """A grid for the surveyed rows, and whether its bounds leave out some that are deleted."""
     names, scale = schema.coordinates, job.scale or 1.0
-    witnesses = np.array(profile.witnesses or np.zeros((1, len(names))))[:, : len(names)]
-    grid, live = Grid.covering(witnesses, job.resolution, scale), None
+    profile, live = replace(profile, witnesses=profile.witnesses or [[0.0] * len(names)]), None
+    covering = Grid.covering(np.array(profile.witnesses)[:, : len(names)], job.resolution, scale)
     bulk = None if profile.pilot is None else Bulk.of(profile.pilot, scale)
-    if bulk and bulk.is_dwarfed_by(grid) and profile.has_deletes and _deletes_cancel(job):
+    if bulk and bulk.is_dwarfed_by(covering) and profile.has_deletes and _deletes_cancel(job):
         live = live_witnesses(first_pass(ProfileRequest(schema, bulk=bulk)).shells)
     if live is not None:
-        witnesses, grid = live, Grid.covering(live, job.resolution, scale)
-    grid = Grid(grid.lower, grid.upper, grid.resolution, scale, names)
-    whole = grid.resolution == 1 and (witnesses * scale == np.rint(witnesses * scale)).all()
-    if bulk and job.resolution is None and not whole:
-        grid = Grid(grid.lower, grid.upper, bulk.resolution_for(grid), scale, names)
-        if advice := bulk.advice(grid):
-            monitor.tell(f"warning: {advice}")
+        profile = replace(profile, witnesses=live.tolist())
+    grid, advice = fitted_grid(profile, names, job.resolution, scale)
+    if advice:
+        monitor.tell(f"warning: {advice}")
     return grid, live is not None
 
 

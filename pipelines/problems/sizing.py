@@ -43,6 +43,11 @@ class Sizing:
         """The centers that a guide would have to serve, or None if its sketch takes no guide."""
         return None
 
+    @property
+    def most_strays(self) -> int | None:
+        """How many rows may lie beyond a guide's reach, if each of them has to be recovered."""
+        return None
+
     def memory(self, grid: Grid) -> int | None:
         """The memory that the problem calls for on this grid, if that is above the default."""
         return None
@@ -109,6 +114,10 @@ class CoverSizing(Sizing):
     @property
     def guided_centers(self) -> int:
         return self.k
+
+    @property
+    def most_strays(self) -> int:
+        return 2 * _MOST_GUIDED_OUTLIERS
 
     def memory(self, grid: Grid) -> int | None:
         """The size goes as 1/α², as it does with a guide."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -127,8 +127,8 @@ class ImprovingCoresetSketch(
         union = Sample.union(parts)
         return replace(union, rows=Rows(union.rows.columns[:-1], union.rows.weights))
 
-    def _cluster(self, k: int, objective: Objective) -> Clustering:
-        result = super()._cluster(k, objective)
+    def _cluster(self, k: int, objective: Objective, start: Any) -> Clustering:
+        result = super()._cluster(k, objective, start)
         if result.estimate is None or result.lower is None or result.upper is None:
             return result
         widest = max(result.upper - result.estimate, result.estimate - result.lower)

@@ -124,9 +124,11 @@ def evaluate(
     return checks.qualified(result, sample, warnings)
 
 
-def cluster(sample: Sample, grid: Grid, count: int, k: int, power: int) -> Clustering:
+def cluster(
+    sample: Sample, grid: Grid, count: int, k: int, power: int, start: Floats | None = None
+) -> Clustering:
     """At most k centers, largest cluster first."""
-    centers = solve(sample.points, sample.weights, k, power, grid.project)
+    centers = solve(sample.points, sample.weights, k, power, grid.project, start=start)
     result = evaluate(sample, grid, count, centers, power, optimism_of(sample, centers, power))
     assert result.centers is not None
     assert result.sizes is not None

@@ -19,17 +19,19 @@ from pointsketch.sketches.tables.sample import Sample
 class ClusteringSketch(SampledSketch[G]):
     """The clustering queries, for any sketch that can give a sample."""
 
-    def kmeans(self, k: int) -> Clustering:
+    def kmeans(self, k: int, start: Any = None) -> Clustering:
         """At most k centers with a low sum of squared distances from the live points.
 
         Args:
             k: The most centers.
+            start: Centers to begin from, such as yesterday's. They follow their clusters, and one
+                is given to another cluster only if that clearly lowers the cost.
 
         Returns:
             A `Clustering`.
 
         Raises:
-            InputError: k is not a whole number from 1 to 10,000.
+            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
 
         Example:
             >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
@@ -37,19 +39,21 @@ class ClusteringSketch(SampledSketch[G]):
             >>> sketch.kmeans(k=2).sizes.tolist()
             [3.0, 1.0]
         """
-        return self._cluster(k, "kmeans")
+        return self._cluster(k, "kmeans", start)
 
-    def kmedian(self, k: int) -> Clustering:
+    def kmedian(self, k: int, start: Any = None) -> Clustering:
         """At most k centers with a low sum of distances from the live points.
 
         Args:
             k: The most centers.
+            start: Centers to begin from, such as yesterday's. They follow their clusters, and one
+                is given to another cluster only if that clearly lowers the cost.
 
         Returns:
             A `Clustering`.
 
         Raises:
-            InputError: k is not a whole number from 1 to 10,000.
+            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
 
         Example:
             >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
@@ -57,7 +61,7 @@ class ClusteringSketch(SampledSketch[G]):
             >>> round(sketch.kmedian(k=2).estimate, 1)
             2.0
         """
-        return self._cluster(k, "kmedian")
+        return self._cluster(k, "kmedian", start)
 
     def choose_k(self, max_k: int = 20, min_k: int = 1, objective: Objective = "kmeans") -> Choice:
         """The cost for a range of k, and a suggestion: the largest whose clusters stand apart.
@@ -155,21 +159,23 @@ class ClusteringSketch(SampledSketch[G]):
 
         return self._answer(Coreset, solve)
 
-    def _cluster(self, k: int, objective: Objective) -> Clustering:
+    def _cluster(self, k: int, objective: Objective, start: Any) -> Clustering:
         k, power = whole("k", k, 1, MAX_K), power_of(objective)
-        return self._answer(Clustering, lambda: self._solve(self._sample(), k, power))
+        if start is not None:
+            start = self.grid.locate(start)
+            whole("the number of centers to start from", len(start), 1, MAX_K)
+        return self._answer(Clustering, lambda: self._solve(self._sample(), k, power, start))
 
-    def _solve(self, sample: Sample, k: int, power: int) -> Clustering:
-        return queries.cluster(sample, self.grid, self.count, k, power)
+    def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
+        return queries.cluster(sample, self.grid, self.count, k, power, start)
 
     def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
         return queries.evaluate(sample, self.grid, self.count, centers, power)
 
     def _picture(self, sample: Sample, k: int, power: int) -> tuple[Clouds, list[str]]:
         """What a coreset is made of, and every doubt that fitting k centers would raise."""
-        return Clouds.of_points(sample.points, sample.weights), self._solve(
-            sample, k, power
-        ).warnings
+        doubts = self._solve(sample, k, power).warnings
+        return Clouds.of_points(sample.points, sample.weights), doubts
 
 
 class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledSpec):

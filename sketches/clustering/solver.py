@@ -14,20 +14,27 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.jit import float_kernel
 from pointsketch.sketches.clustering.assignment import Assignment
-from pointsketch.sketches.core.distances import PointSet
+from pointsketch.sketches.core.distances import PointSet, distances
 
 _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
 
 _MOST_STEPS = 200
 _MOST_BREATHS = 12
-_MOST_STARTS, _START_WORK = 10, 1_000_000
+_MOST_STARTS, _START_WORK = 10, 300_000
 """A small problem is seeded several times, since that is cheap."""
 
 
 _CENTERS_PER_PICK, _MOST_PICKS = 32, 8
 """Once there are many centers, one more barely changes the odds. The candidates for several are
 then drawn and measured together, since a matrix product with few rows is bound by memory."""
+
+_SWAP_TRIES, _CLEAR_GAIN = 3, 0.06
+"""From a warm start, a swap must save this share of one cluster's cost. On text embeddings with
+nothing changing, swaps saved less, and those that gave a new topic a center saved more."""
+
+_NEWCOMERS, _LEANING = 64, 0.5
+"""A point leans towards another if their offsets from their centers have about half this cosine."""
 
 Project = Callable[[Floats], Floats]
 """Moves centers to the nearest places where they are allowed, as `Grid.project` does."""
@@ -40,14 +47,18 @@ def solve(
     power: int,
     project: Project = np.asarray,
     variances: Floats | None = None,
+    start: Floats | None = None,
 ) -> Floats:
     """Good centers for distinct weighted points: k of them, or the points if they are fewer.
 
-    The other arguments are those of `Search`.
+    They stay near those of `start`, if any, unless a change clearly gains. The other arguments are
+    those of `Search`.
     """
     if len(points) <= k:
         return points if variances is None else project(points)
     search = Search(points, weights, power, project, variances)
+    if start is not None:
+        return _from_start(search, start, k)
     starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
     seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
     best, least = min(seeded, key=lambda found: found[1])
@@ -62,6 +73,21 @@ def solve(
         if not depth:
             break
     return search.refine(best, _FINE)[0]
+
+
+def _from_start(search: "Search", start: Floats, k: int) -> Floats:
+    """Lloyd's method from these centers, and then swaps of one center at a time that gain much."""
+    fitted = search.grow(start, k - len(start)) if len(start) < k else search.shrink(start, k)
+    best, least = search.refine(fitted, _FINE)
+    failures = 0
+    while failures < _SWAP_TRIES:
+        more, _ = search.refine(np.vstack([best, search.best_newcomer(best)]), _ROUGH)
+        centers, cost = search.refine(search.shrink(more, k), _ROUGH)
+        if least - cost > _CLEAR_GAIN * (least + search.fixed_cost) / k:
+            best, least = search.refine(centers, _FINE)
+        else:
+            failures += 1
+    return best
 
 
 class Search:
@@ -105,6 +131,26 @@ class Search:
                 best, costs = _best_offer(offers[start : start + trials], costs, self._weights)
                 chosen.append(candidates[start + best])
         return np.vstack([centers, self._points[chosen]])
+
+    def best_newcomer(self, centers: Floats) -> Floats:
+        """A further center, as a matrix of one row: the best of many that are drawn by cost.
+
+        Each is first moved to the mean of the points that lean towards it. In high dimension a
+        single point is far from all others, and only such a mean shows that it has a cluster.
+        """
+        squares = self._assignment.to(centers)[1]
+        drawn = self._draw(self._weights * self._costs(squares), _NEWCOMERS)
+        leans = self._set.squares(drawn) - squares[drawn, None] - squares
+        shares = self._weights * (leans < -_LEANING * np.sqrt(squares[drawn, None] * squares))
+        totals = np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+        offered = self._project(np.vstack([self._points[drawn], shares @ self._points / totals]))
+        offers = self._costs(np.square(distances(self._points, offered)))
+        return offered[[_best_offer(offers, self._costs(squares), self._weights)[0]]]
+
+    @property
+    def fixed_cost(self) -> float:
+        """The cost within the clouds, which no centers change and `refine` leaves out."""
+        return float(self._weights @ self._least_costs**self._power)
 
     def shrink(self, centers: Floats, k: int) -> Floats:
         """Keep k centers. The least useful go, but never two that are nearest neighbours."""

@@ -160,7 +160,7 @@ def _place_few(points: Floats, weights: Floats, opening_cost: float, expected: f
 
 
 def _best_number(points: Floats, weights: Floats, opening_cost: float, start: Floats) -> Floats:
-    """Solve k-median afresh for fewer and for more facilities, until several in a row gain nothing."""
+    """Solve k-median afresh for fewer and for more facilities, until that keeps failing."""
 
     def cost_of(centers: Floats) -> float:
         return opening_cost * len(centers) + float(weights @ nearest(points, centers)[1])

@@ -80,10 +80,12 @@ class Queries:
         homes = cells.find(cell_sums.indices(guide, guide.place(sample.rows.columns)))
         return cls(grid, guide, count, sample, strays, cells, np.where(strays, -1, homes))
 
-    def cluster(self, k: int, power: int) -> Clustering:
+    def cluster(self, k: int, power: int, start: Floats | None = None) -> Clustering:
         """At most k centers, largest cluster first."""
         clouds = self.picture(k)
-        centers = solve(clouds.means, clouds.weights, k, power, self.grid.project, clouds.variances)
+        centers = solve(
+            clouds.means, clouds.weights, k, power, self.grid.project, clouds.variances, start
+        )
         sizes = clouds.sizes(centers)
         order = np.argsort(-sizes, kind="stable")
         result = self._price(centers[order], sizes[order], k, power)

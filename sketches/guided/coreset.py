@@ -71,10 +71,10 @@ class GuidedCoresetSketch(
 
     __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for help() to show arguments
 
-    def _solve(self, sample: Sample, k: int, power: int) -> Clustering:
+    def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
         if sample.exact:
-            return super()._solve(sample, k, power)
-        return self._queries(sample).cluster(k, power)
+            return super()._solve(sample, k, power, start)
+        return self._queries(sample).cluster(k, power, start)
 
     def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
         if sample.exact:

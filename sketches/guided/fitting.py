@@ -60,12 +60,24 @@ def frame_resolves(grid: Grid, sample: Reals, k: int) -> bool:
     They are not if the clusters are tight beside the distances among them, or have many scales.
     """
     rows = sample[: _PROBES + max(_ROWS_PER_CENTER * k, 4 * _PROBES)]
-    columns = grid.quantize(np.delete(rows, list(grid.outside(rows)), axis=0))
+    columns = _on_grid(grid, rows)
     shift, points = frame(columns, max(grid.bits))[1], columns.T.astype(np.float64)
     if shift <= 0 or len(points) <= _PROBES:
         return shift <= 0
     squares = np.sort(nearest(points[:_PROBES], points[_PROBES:])[1] ** 2)
     return bool(squares[: _PROBES * 98 // 100].mean() >= _SHARP * grid.dimension * 4.0**shift / 12)
+
+
+def share_beyond_frame(grid: Grid, sample: Reals) -> float:
+    """The share of a sample that lies so far from the rest that it can have no anchors."""
+    columns = _on_grid(grid, sample)
+    middle, shift = frame(columns, max(grid.bits))
+    return float(np.mean(_extents(columns, middle) > math.ldexp(reach_of(len(columns)), shift)))
+
+
+def _on_grid(grid: Grid, rows: Reals) -> Columns:
+    refused = list(grid.outside(rows))
+    return grid.quantize(np.delete(rows, refused, axis=0) if refused else rows)
 
 
 def affordable(anchors: int, fitted: Columns) -> int:

@@ -215,12 +215,18 @@ class Queries:
                 f"points that the sketch did not recover may well make the {doubted} far greater, "
                 f"up to {result.upper:.4g}; {_GUIDE}, or {checks.MORE_MEMORY}"
             )
-        elif result.upper > _LOOSE * result.estimate and grain > result.estimate * (_FAR_BEYOND - 1):
+        elif result.upper > _LOOSE * result.estimate and grain > result.estimate * (
+            _FAR_BEYOND - 1
+        ):
             warnings.append(
-                f"the bounds are far apart: the estimate is for the points that were recovered, and "
-                f"a lone point could lie unseen as far out as {result.upper:.4g}; {_GUIDE}"
+                "the bounds are far apart: the estimate is for the points that were recovered, "
+                f"and a lone point could lie unseen as far out as {result.upper:.4g}; {_GUIDE}"
             )
-        elif self.epsilon and min(grain / _GRAINS, result.upper - result.estimate) > self.epsilon * result.estimate:
+        elif (
+            self.epsilon
+            and min(grain / _GRAINS, result.upper - result.estimate)
+            > self.epsilon * result.estimate
+        ):
             warnings.append(
                 f"the points fill too many cells for epsilon = {self.epsilon:g}, so the radius may "
                 "be further from the best; raise --doubling-dimension"

@@ -10,7 +10,14 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns
 from pointsketch.sketches.base.errors import ONE_SIZE, BadRowsError, InputError
-from pointsketch.sketches.base.limits import MAX_K, MAX_MEMORY, at_least, check_epsilon, memory_for, whole
+from pointsketch.sketches.base.limits import (
+    MAX_K,
+    MAX_MEMORY,
+    at_least,
+    check_epsilon,
+    memory_for,
+    whole,
+)
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
 from pointsketch.sketches.core.spec import added_later
@@ -97,7 +104,9 @@ def _sized_spec(
             f"{size / 1e6:,.0f} MB, and the most is {MAX_MEMORY / 1e6:,.0f} MB; raise epsilon"
         )
     cover = Cover.of_buckets(projection, grid.bits, math.ceil(max(cells, 64) / 4) * 4)
-    memory = max(min(size // 4, memory_for(grid.dimension, None)), memory_for(grid.dimension, None) // 8)
+    memory = max(
+        min(size // 4, memory_for(grid.dimension, None)), memory_for(grid.dimension, None) // 8
+    )
     fields = SampledSpec.sized(grid, memory, seed, label_bits=group_bits(labels), spread=1)
     return KCenterSpec(**fields, cover=cover, groups=labels, epsilon=epsilon)
 
@@ -266,7 +275,9 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
             if memory is not None:
                 raise InputError(ONE_SIZE)
             own = size if doubling_dimension is not None else min(size, _USUAL_DOUBLING)
-            super().__init__(_sized_spec(grid, k, outliers, check_epsilon(epsilon), own, labels, seed))
+            super().__init__(
+                _sized_spec(grid, k, outliers, check_epsilon(epsilon), own, labels, seed)
+            )
             return
         axes = target_dimension(
             size, at_least("alpha", alpha, 1), k, outliers, constrained or labels is not None

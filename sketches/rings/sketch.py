@@ -188,8 +188,11 @@ class WideningKCenterSketch(
             homes.append(np.where(balls.homes < 0, -1, balls.homes + before))
             parts.append(Move(self._grids[number], grid).balls(balls))
         arrays = "middles", "radii", "counts", "groups", "centroids"
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays
+        }
         return Balls(
-            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays},
+            **joined,
             blurs=None,
             homes=np.concatenate(homes),
             unmatched=sum(part.unmatched for part in parts),

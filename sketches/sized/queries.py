@@ -54,14 +54,14 @@ class Queries:
     drift: float = 0.0
     """With a guide, how far the cells have left their anchors, as `Cells.drift` has it."""
 
-    def cluster(self, k: int, power: int) -> Clustering:
+    def cluster(self, k: int, power: int, start: Floats | None = None) -> Clustering:
         """At most k centers, largest cluster first."""
         if self.reach is None:
-            return self._cluster_by_sample(self._rough(k, power), k, power)
-        centers = self._solve(self.partition.cells, k, power)
+            return self._cluster_by_sample(k, power, start)
+        centers = self._solve(self.partition.cells, k, power, start)
         doubts = self._coarse_cells(centers, k, power)
         if doubts and len(self.partition.sample) >= _LEAST_SHOWN * k:
-            return self._cluster_by_sample(self._rough(k, power), k, power)
+            return self._cluster_by_sample(k, power, start)
         centers, sample = self._softened(centers, power), self.partition.sample
         doubts = doubts or misfit(
             self._points, sample.weights, centers, power, self.grid, self.drift
@@ -108,9 +108,9 @@ class Queries:
     def _points(self) -> Floats:
         return self.partition.sample.points[:, : self.grid.dimension]
 
-    def _solve(self, picture: Clouds, k: int, power: int) -> Floats:
+    def _solve(self, picture: Clouds, k: int, power: int, start: Floats | None) -> Floats:
         project = self.grid.project
-        return solve(picture.means, picture.weights, k, power, project, picture.variances)
+        return solve(picture.means, picture.weights, k, power, project, picture.variances, start)
 
     def _softened(self, centers: Floats, power: int) -> Floats:
         """Refine with each cell as a ball of points, so that a border can pass through a cell."""
@@ -132,10 +132,10 @@ class Queries:
         search = Search(points, self.partition.sample.weights, power, self.grid.project)
         return search.refine(search.grow(points[:0], min(k, len(points))), 0.03)[0]
 
-    def _cluster_by_sample(self, rough: Floats, k: int, power: int) -> Clustering:
+    def _cluster_by_sample(self, k: int, power: int, start: Floats | None) -> Clustering:
         """Solve with large cells shown as points; then let the sums place the settled clusters."""
-        partition, whole = self.partition, self._sharp(rough, power)
-        centers = self._solve(self._picture(whole), k, power)
+        partition, whole = self.partition, self._sharp(self._rough(k, power), power)
+        centers = self._solve(self._picture(whole), k, power, start)
         if power == 2:
             whole = whole | Pricing(partition, self.grid, centers, power).settled
             picture = self._picture(whole)

@@ -5,7 +5,6 @@ Sketches of the same arguments must go on adding up, so no formula here may ever
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Self
 
 from pointsketch.sketches.base.errors import InputError
@@ -19,7 +18,6 @@ from pointsketch.sketches.tables import peeling, repeats
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Layout
 from pointsketch.sketches.tables.sampler import STRATA, Sampler
-
 
 _USUAL_STRAYS = 0.25
 """The share of the outer and far cells that rare clusters or moderately heavy tails fill."""

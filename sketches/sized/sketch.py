@@ -89,10 +89,10 @@ class _PartitionedSketch(ClusteringSketch[Any]):
     def _partitioned(self, sample: Sample) -> Queries:
         """The queries on its cells and this sample. Raises `NoAnswerError`."""
 
-    def _solve(self, sample: Sample, k: int, power: int) -> Clustering:
+    def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
         if sample.exact:
-            return super()._solve(sample, k, power)
-        return self._partitioned(sample).cluster(k, power)
+            return super()._solve(sample, k, power, start)
+        return self._partitioned(sample).cluster(k, power, start)
 
     def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
         if sample.exact:

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pytest
 from scipy.spatial.distance import cdist
 
-from pointsketch.pipelines.batch import first_pass, specs
+from pointsketch.pipelines.batch import first_pass
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.plan import plan_stream
 from pointsketch.sketches import Grid, GuidedCoresetSketch, Sketch
+from pointsketch.transforms.combining.template import Template
 from tests.support import blobs, haversine, read_lines, spans, write_lines, write_parquet
 
 POINTS = blobs(6000, 64).astype(np.float32)
@@ -176,9 +177,8 @@ def test_many_keys_get_smaller_sketches_that_still_hold_few_points_whole(command
 
 def test_a_guide_is_pickled_by_name_only_while_a_job_runs(tmp_path):
     like = GuidedCoresetSketch(Grid.covering(POINTS), POINTS[:3000])
-    filled = like.empty()
-    filled.insert(POINTS[:5])
-    with specs.by_reference([like], str(tmp_path)):
-        small, whole = pickle.dumps(like.empty()), pickle.dumps(filled)
+    template = Template(like)
+    template.keep_at(str(tmp_path / "spec"))
+    small = pickle.dumps(template)
     assert len(small) < 1000 < len(pickle.dumps(like))
-    assert (pickle.loads(small), pickle.loads(whole)) == (like, filled)
+    assert pickle.loads(small).like == like
