@@ -57,21 +57,32 @@ def guide_rows(job: Job, problem: Problem, dimension: int) -> int:
 def designed(job: Job, problem: Problem, setup: Setup, profile: Profile) -> Setup:
     """The setup of a problem whose sketch the job left to the first pass."""
     grid, pilot, sizing = setup.grid, profile.pilot, problem.sizing
-    if pilot is not None and guide_rows(job, problem, len(setup.columns)):
-        k, epsilon = sizing.guided_centers or 1, _sized_epsilon(job, problem, len(setup.columns))
-        if epsilon is not None and job.memory is not None:
-            epsilon = epsilon_within(grid, k, job.memory, guided=True)
-        if _fits(pilot, grid, k, job.memory) and _reaches(pilot, grid, sizing.most_strays):
-            if epsilon is not None and _is_even(profile) and _are_alike(pilot, grid, job.memory):
-                return replace(setup, guide=pilot.points, epsilon=epsilon, memory=None)
-            roomy = (job.memory or np.inf) >= _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32)
-            unsized = _may_take_unsized(job, problem, len(setup.columns))
-            if roomy and unsized and sizing.gains_on(grid):
-                return replace(setup, guide=pilot.points)
+    k, wanted = sizing.guided_centers or 1, guide_rows(job, problem, len(setup.columns))
+    if wanted and pilot is not None and _has_enough(pilot, grid, k, job.memory):
+        if not _has_many_scales(pilot, grid, k, sizing.most_strays):
+            if guided := _guided(job, problem, setup, profile):
+                return guided
+        elif job.memory is None and (epsilon := sizing.many_scales_epsilon(grid)):
+            return replace(setup, epsilon=epsilon)
     if job.memory is not None or sizing.epsilon is not None:
         return setup
     memory = sizing.memory_among_many if profile.has_many_keys else sizing.memory
     return replace(setup, memory=memory(grid))
+
+
+def _guided(job: Job, problem: Problem, setup: Setup, profile: Profile) -> Setup | None:
+    """The setup with a guide, sized if it can be, unless that would not help."""
+    assert profile.pilot is not None
+    grid, pilot, sizing = setup.grid, profile.pilot, problem.sizing
+    epsilon = _sized_epsilon(job, problem, len(setup.columns))
+    if epsilon is not None and job.memory is not None:
+        epsilon = epsilon_within(grid, sizing.guided_centers or 1, job.memory, guided=True)
+    if epsilon is not None and _is_even(profile) and _are_alike(pilot, grid, job.memory):
+        return replace(setup, guide=pilot.points, epsilon=epsilon, memory=None)
+    roomy = (job.memory or np.inf) >= _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32)
+    if roomy and _may_take_unsized(job, problem, len(setup.columns)) and sizing.gains_on(grid):
+        return replace(setup, guide=pilot.points)
+    return None
 
 
 def _may_take_unsized(job: Job, problem: Problem, dimension: int) -> bool:
@@ -97,20 +108,19 @@ def _sized_epsilon(job: Job, problem: Problem, dimension: int) -> float | None:
     return None if job.save_sketch else epsilon
 
 
-def _fits(pilot: Pilot, grid: Grid, k: int, memory: int | None) -> bool:
-    """Whether there are too many rows to keep whole, and enough to fit a sharp guide to."""
-    return (
-        len(pilot.points) >= max(_LEAST_ROWS, _ROWS_PER_CENTER * k)
-        and pilot.distinct > whole_rows(grid, memory)
-        and frame_resolves(grid, pilot.points, k)
-    )
+def _has_enough(pilot: Pilot, grid: Grid, k: int, memory: int | None) -> bool:
+    """Whether there are too many rows to keep whole, and enough to fit a guide to."""
+    least = max(_LEAST_ROWS, _ROWS_PER_CENTER * k)
+    return len(pilot.points) >= least and pilot.distinct > whole_rows(grid, memory)
 
 
-def _reaches(pilot: Pilot, grid: Grid, most_strays: int | None) -> bool:
-    """Whether no more rows than a sketch can recover are too far out for any anchor."""
-    if most_strays is None:
+def _has_many_scales(pilot: Pilot, grid: Grid, k: int, most_strays: int | None) -> bool:
+    """Whether anchors of 16 bits would blur the clusters, or leave too many rows out of reach."""
+    if not frame_resolves(grid, pilot.points, k):
         return True
-    return share_beyond_frame(grid, pilot.points) * pilot.distinct <= most_strays
+    if most_strays is None:
+        return False
+    return share_beyond_frame(grid, pilot.points) * pilot.distinct > most_strays
 
 
 def _is_even(profile: Profile) -> bool:

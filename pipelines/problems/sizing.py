@@ -4,7 +4,13 @@ import math
 from dataclasses import dataclass
 
 from pointsketch.sketches import Grid
-from pointsketch.sketches.toolkit import MAX_MEMORY, least_memory, memory_for, memory_to_sample
+from pointsketch.sketches.toolkit import (
+    MAX_MEMORY,
+    MOST_EPSILON,
+    least_memory,
+    memory_for,
+    memory_to_sample,
+)
 
 _POINTS_PER_CENTER = 50
 """The excess cost is about k / (sample size), so a sample of this many keeps it near 2%."""
@@ -26,6 +32,9 @@ USUAL_ALPHA = 4.0
 
 _LEAST_GUIDED_COLUMNS = 6
 """With fewer columns the cover needs no projection, and its `upper` is the tighter."""
+
+_MOST_UNPROJECTED, _UNPROJECTED_CELLS = 16, 3200
+"""With k / ε² cells, a sketch of up to 16 columns is about as large as the default one."""
 
 _MOST_GUIDED_OUTLIERS = 100
 """A guided sampler gives up about this many points from each band of distance."""
@@ -66,6 +75,10 @@ class Sizing:
 
     def guided_epsilon(self, columns: int) -> float | None:
         """The ε to size a guided sketch from, if the problem has such a sketch."""
+        return None
+
+    def many_scales_epsilon(self, grid: Grid) -> float | None:
+        """The ε to size an unguided one from, where the data has too many scales for a guide."""
         return None
 
 
@@ -131,3 +144,9 @@ class CoverSizing(Sizing):
     def may_gain_from_guide(self, columns: int) -> bool:
         few_outliers = self.outliers <= _MOST_GUIDED_OUTLIERS
         return columns >= _LEAST_GUIDED_COLUMNS and few_outliers and not self.needs_sample
+
+    def many_scales_epsilon(self, grid: Grid) -> float | None:
+        """Such a sketch takes its cells in all of a few columns, so that `upper` stays tight."""
+        epsilon = round(math.sqrt(self.k / _UNPROJECTED_CELLS), 3)
+        suits = grid.dimension <= _MOST_UNPROJECTED and self.alpha == USUAL_ALPHA
+        return epsilon if suits and self.k > 1 and epsilon <= MOST_EPSILON else None

@@ -39,7 +39,7 @@ def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(comman
     command("kmeans", shuffled, *flags, "b.sketch")
     assert Path("a.sketch").read_bytes() == Path("b.sketch").read_bytes()
     sketch = Sketch.load("a.sketch")
-    assert (sketch.kind, result["warnings"]) == ("coreset-guided", [])
+    assert (sketch.kind, result["warnings"]) == ("coreset-guided-sized", [])
     assert (
         spans(sketch._spec.guide.points, sketch.grid.locate(POINTS)).max() * sketch.grid.resolution
         < 10
@@ -57,7 +57,9 @@ def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(comman
         ("kcenter --k 8 --memory 2MB", "kcenter-guided"),
         ("kmeans --k 8", "coreset"),  # which recovers all of these points
         ("kmeans --k 8 --memory 2MB --bounds=-99:99", "coreset"),
-        ("kmeans --k 8 --memory 200KB", "coreset"),
+        ("kmeans --k 8 --memory 600KB", "coreset-guided-sized"),
+        ("kmeans --k 8 --epsilon 0.2 --bounds=-99:99", "coreset-sized"),
+        ("kmedian --k 8 --epsilon 0.2 --bounds=-99:99 --guide sample.csv", "coreset-guided-sized"),
         ("kmedian --k 8 --bounds=-99:99 --guide sample.csv", "coreset-guided"),
     ],
 )
@@ -103,7 +105,9 @@ def test_refining_gives_each_key_and_window_its_exact_cost(command):
         cost = np.square(spans(live, after["centers"])).sum()
         assert (after["count"], after["estimate"]) == (len(live), pytest.approx(cost, rel=1e-5))
         assert cost < np.square(spans(live, before["centers"])).sum()
-    assert [Sketch.load(path).kind for path in Path("out").iterdir()] == ["coreset"] * 4
+    assert [Sketch.load(path).kind for path in Path("out").iterdir()] == [
+        "coreset-guided-sized"
+    ] * 4
 
 
 def test_cosine_reaches_the_result_and_assign(command):
