@@ -17,7 +17,7 @@ from apache_beam.transforms.window import TimestampedValue
 
 from pointsketch.pipelines.connectors.messages import Delivery, Messages
 from pointsketch.pipelines.planning import job as jobs
-from pointsketch.pipelines.planning.plan import plan_stream
+from pointsketch.pipelines.streaming.core.bounds import plan_live
 from pointsketch.pipelines.streaming.graph.follow import DropRedeliveries, follow
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
@@ -46,6 +46,13 @@ class Sent:
     watermark: float
     attributes: dict = field(default_factory=dict)
     key: bytes | None = None
+
+
+class Containing(str):
+    """Equal to any text that holds it."""
+
+    def __eq__(self, text):
+        return str(self) in text
 
 
 class Cell:
@@ -95,7 +102,7 @@ def messages_of(step, source=FEED):
 
 def plan_of(problems=({"name": "kmeans", "k": 1},), **changes):
     settings = {key: value for key, value in (DEFAULTS | changes).items() if value is not None}
-    return plan_stream(jobs.build(settings, list(problems)))
+    return plan_live(jobs.build(settings, list(problems)))
 
 
 def deliver(engine, step, watermark=None):
@@ -143,11 +150,11 @@ def _play_on_beam(steps, until, plan, results, letters):
     with local_pipeline(streaming=True) as pipeline:
         source = pipeline | replay.advance_watermark_to_infinity()
         answers, rejects = follow(source | DropRedeliveries(RETENTION), plan)
-        answers | "Results" >> beam.Map(_append, results, until)
+        answers | "Lines" >> beam.Map(_append, results, until)
         rejects | "Letters" >> beam.Map(_append, letters, until)
 
 
 def _append(element, path, until, at=beam.DoFn.TimestampParam):
     if at <= until:  # a scripted stream must end, and then every timer fires
         with open(path, "a") as file:
-            file.write(json.dumps(element.as_dict()) + "\n")
+            print(element.decode() if isinstance(element, bytes) else element.to_json(), file=file)

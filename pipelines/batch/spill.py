@@ -8,7 +8,7 @@ import io
 import json
 import math
 import struct
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,20 +25,29 @@ from pointsketch.transforms.rows.order import OFFSET, ROW
 SHARD_BYTES = 4_000_000
 """Of input. That is at most about half a million narrow rows, which take 300 MB to sort."""
 
+_MOST_SECTIONS = 64
 _PART_BYTES = 64_000_000
 _BATCH_ROWS = 65_536
 _SPAN = struct.Struct("<QQQ")
-"""A part begins with one for each shard: where its bytes start, their number, and that unpacked."""
+"""A part begins with one for each section: its start, its size, and its size unpacked."""
 
 
 @dataclass(frozen=True)
 class Spill:
     session: Session
     shards: int
+    """What a pass hands out to its workers."""
+
+    sections: int = 1
+    """A shard is fetched in one go, and then sorted in so many parts."""
 
     @classmethod
     def of(cls, session: Session) -> Self:
-        return cls(session, max(math.ceil(session.inputs.total_bytes / SHARD_BYTES), 1))
+        """Each shard opens every part, which on an object store is a request."""
+        count = max(math.ceil(session.inputs.total_bytes / SHARD_BYTES), 1)
+        is_local = files.is_local(session.scratch.folder)
+        sections = 1 if is_local else min(math.isqrt(count), _MOST_SECTIONS)
+        return cls(session, math.ceil(count / sections), sections)
 
     @property
     def tally(self) -> dict[str, int] | None:
@@ -63,10 +72,13 @@ class Spill:
 
     def updates(self, shard: int, tally: Counter[str]) -> Iterator[Batch]:
         """The inserts and deletes that a shard's changes come to, each under its change's file."""
-        if not (parts := list(self._parts(shard))):
-            return
-        changes = Batch.concatenate(parts)
-        del parts
+        for packed in self._fetched(shard):
+            if packed:
+                yield from self._settled(packed, tally)
+
+    def _settled(self, packed: list[tuple[bytes, int]], tally: Counter[str]) -> Iterator[Batch]:
+        unpacked = (pa.decompress(data, size, "lz4", asbytes=True) for data, size in packed)
+        changes = Batch.concatenate(list(map(_from_bytes, unpacked)))
         if ID in changes.arrays:
             changes = changes[_in_file_order(changes)]
             first = digests.is_first(changes.arrays[ID])
@@ -77,7 +89,7 @@ class Spill:
             tally.update(settled.tally)
             net = settled.updates
         else:
-            net = upserts.latest_rows(changes)
+            net = upserts.latest_rows(changes, tally)
         del changes
         by_row, paths = _in_file_order(net), self.session.inputs.paths
         numbers = net.arrays[ORDER][by_row, OFFSET]
@@ -88,26 +100,30 @@ class Spill:
                 yield replace(points[rows[start : start + _BATCH_ROWS]], source=source)
 
     def _write_part(self, name: str, batches: list[Batch]) -> None:
-        packed: defaultdict[int, tuple[bytes, int]] = defaultdict(lambda: (b"", 0))
-        for shard, rows in Batch.concatenate(batches).sharded(ROW_KEY, self.shards):
+        count = self.shards * self.sections
+        packed = [(b"", 0)] * count
+        for section, rows in Batch.concatenate(batches).sharded(ROW_KEY, count):
             data = _to_bytes(rows)
-            packed[shard] = pa.compress(data, "lz4", asbytes=True), len(data)
+            packed[section] = pa.compress(data, "lz4", asbytes=True), len(data)
         with files.create(files.join(self.session.scratch.folder, f"changes-{name}")) as file:
-            start = self.shards * _SPAN.size
-            for data, size in map(packed.__getitem__, range(self.shards)):
+            start = count * _SPAN.size
+            for data, size in packed:
                 file.write(_SPAN.pack(start, len(data), size))
                 start += len(data)
-            for shard in range(self.shards):
-                file.write(packed[shard][0])
+            file.writelines(data for data, _ in packed)
 
-    def _parts(self, shard: int) -> Iterator[Batch]:
+    def _fetched(self, shard: int) -> list[list[tuple[bytes, int]]]:
+        """For each of the shard's sections, its packed bytes in each part, and their full size."""
+        sections: list[list[tuple[bytes, int]]] = [[] for _ in range(self.sections)]
         for path in files.inside(self.session.scratch.folder, "changes-"):
             with files.open_binary(path) as file:
-                file.seek(shard * _SPAN.size)
-                start, length, size = _SPAN.unpack(file.read(_SPAN.size))
-                file.seek(start)
-                if length:
-                    yield _from_bytes(pa.decompress(file.read(length), size, "lz4", asbytes=True))
+                file.seek(shard * self.sections * _SPAN.size)
+                spans = list(_SPAN.iter_unpack(file.read(self.sections * _SPAN.size)))
+                file.seek(spans[0][0])
+                for section, (_, length, size) in zip(sections, spans, strict=True):
+                    if length:
+                        section.append((file.read(length), size))
+        return sections
 
 
 def _in_file_order(batch: Batch) -> np.ndarray:

@@ -1,8 +1,23 @@
 """The settings of live input, of services and of the runner."""
 
+from typing import Annotated
+
+from pydantic import AfterValidator
+
 from pointsketch.pipelines.config.model import Location, Model, option
 from pointsketch.pipelines.config.units import Assignments, Duration
 from pointsketch.transforms.rows.times import SECOND
+
+
+def _checked_registry(address: str) -> str:
+    if "@" in address:
+        raise ValueError("it holds no login; put basic.auth.user.info in --kafka-config")
+    if not address.startswith(("http://", "https://")):
+        raise ValueError("expected an address that starts with http:// or https://")
+    return address
+
+
+Registry = Annotated[str, AfterValidator(_checked_registry)]
 
 
 class Streaming(Model):
@@ -42,6 +57,9 @@ class Streaming(Model):
     )
     avro_schema: Location | None = option(
         None, "FILE", "the schema of messages that are Avro records"
+    )
+    schema_registry: Registry | None = option(
+        None, "URL", "the schema registry that holds the schemas of framed Avro and JSON messages"
     )
     status_every: Duration = option(
         60 * SECOND, "DURATION", "on one machine: print a status line this often; default: 1m", gt=0

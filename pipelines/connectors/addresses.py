@@ -29,6 +29,10 @@ def sink(address: str, settings: Connecting) -> Sink:
     return topic(address, settings) if is_service(address) else RecordFile(address)
 
 
+def identity_of(address: str) -> str:
+    return _service(address).feed.identity_of(address)
+
+
 def frames_avro(address: str) -> bool:
     return _service(address).feed.frames_avro
 

@@ -1,13 +1,15 @@
 """What every source and sink offers, whatever its scheme."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.config.settings import Settings
+from pointsketch.pipelines.connectors import outgoing
 from pointsketch.pipelines.connectors.messages import Delivery
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.formats.writers import Record, to_json
 
 
@@ -34,15 +36,21 @@ class Topic(Sink):
 
     settings: Connecting
 
-    max_bytes: ClassVar[int]
-    """The most data that one message may hold."""
+    @property
+    @abstractmethod
+    def max_bytes(self) -> int:
+        """The most data that one message may hold."""
 
     @abstractmethod
-    def send(self, messages: Iterable[tuple[bytes, Mapping[str, str]]]) -> int:
-        """Send each message with its attributes, wait until all are accepted, and count them."""
+    def send(self, messages: Iterable[Outgoing]) -> int:
+        """Send the messages, wait until all are accepted, and count them."""
+
+    def send_results(self, lines: Iterable[bytes]) -> None:
+        """Send results, each a line of JSON of any length."""
+        self.send(part for line in lines for part in outgoing.of_result(line, self.max_bytes))
 
     def write(self, records: Iterable[Record]) -> None:
-        self.send((to_json(record).encode(), {}) for record in records)
+        self.send_results(to_json(record).encode() for record in records)
 
 
 class Reader(ABC):
@@ -93,6 +101,11 @@ class Feed(Endpoint):
     frames_avro: ClassVar[bool] = False
     """Whether an Avro record comes behind the five bytes of a schema registry's id."""
 
+    @staticmethod
+    def identity_of(address: str) -> str:
+        """The part of an address that must stay the same when a job resumes."""
+        return address
+
     @abstractmethod
     def open(self, opening: Opening) -> Reader:
         """Raises `InputError` if the feed cannot go on from there."""
@@ -105,7 +118,7 @@ class Feed(Endpoint):
         return 0
 
     def dataflow_transform(self) -> Any:
-        """A Beam transform that gives `Messages`, if Dataflow has a reader of its own."""
+        """A Beam transform that gives each message once, as `Messages`, if Dataflow has one."""
         return None
 
 

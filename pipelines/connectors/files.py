@@ -28,6 +28,9 @@ class InputFiles:
     scans: Mapping[str, Source] = field(default_factory=dict)
     """The readers of tables that are not read file by file. Each counts as one file."""
 
+    hidden: frozenset[str] = frozenset()
+    """Columns that a table's writer keeps in its files for itself."""
+
     @classmethod
     def matching(cls, patterns: Sequence[str], reading: Reading | None = None) -> "InputFiles":
         """Each pattern must match something, and no file twice. Pipes are read to their end."""
@@ -35,6 +38,7 @@ class InputFiles:
         sizes: dict[str, int] = {}
         partitions: dict[str, Mapping[str, str | None]] = {}
         scans: dict[str, Source] = {}
+        hidden = frozenset[str]()
         patterns = list(map(files.from_uri, patterns))
         for pattern in patterns:
             found = _found(pattern, reading)
@@ -43,10 +47,11 @@ class InputFiles:
             sizes |= found.sizes
             partitions |= found.partitions
             scans |= found.scans
+            hidden |= found.hidden
         for name in "delta_version", "delta_changes_from":
             if getattr(reading, name) is not None and not any(map(tables.is_delta, patterns)):
                 raise InputError(f"{flag(name)} needs the folder of a Delta table as an input")
-        return cls(sizes, partitions, scans)
+        return cls(sizes, partitions, scans, hidden)
 
     @property
     def paths(self) -> list[str]:
@@ -59,6 +64,8 @@ class InputFiles:
     def open(self, path: str, reading: Reading, expected: Sequence[str]) -> Source:
         """The reader for one of the files, which should have the `expected` columns."""
         source = self.scans.get(path) or open_source(path, reading, expected)
+        if self.hidden:
+            source = delta.WithoutColumns(path, source, self.hidden)
         values = self.partitions.get(path)
         return Partitioned(path, source, values) if values else source
 
@@ -95,7 +102,7 @@ def _found(pattern: str, reading: Reading) -> InputFiles:
 def _delta_table(folder: str, reading: Reading) -> InputFiles:
     table = delta.listing(folder, reading.delta_version)
     if table.is_plain and table.sizes and reading.delta_changes_from is None:
-        return InputFiles(table.sizes, table.partitions)
+        return InputFiles(table.sizes, table.partitions, hidden=table.hidden)
     scan = delta.DeltaScan.of(folder, table.version, reading)
     return InputFiles({folder: sum(table.sizes.values())}, scans={folder: scan})
 

@@ -1,7 +1,7 @@
 """What a service delivers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,9 +29,25 @@ class Messages:
     attributes: Sequence[Mapping[str, str]]
     published: Ints
     stamps: Ints
+    gaps: Mapping[str, int] = field(default_factory=dict)
+    """Each way in which the feed may have lost messages so far, and the last stamp it concerns."""
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The messages of one feed."""
+        return cls(
+            source=parts[0].source,
+            names=[name for part in parts for name in part.names],
+            data=[data for part in parts for data in part.data],
+            keys=[key for part in parts for key in part.keys],
+            attributes=[attributes for part in parts for attributes in part.attributes],
+            published=np.concatenate([part.published for part in parts]),
+            stamps=np.concatenate([part.stamps for part in parts]),
+            gaps=dict(sorted(gap for part in parts for gap in part.gaps.items())),
+        )
 
     def take(self, indices: Sequence[int]) -> Self:
         return replace(

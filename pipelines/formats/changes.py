@@ -10,9 +10,9 @@ from typing import Any
 
 from pointsketch.pipelines.formats import debezium, maxwell
 from pointsketch.pipelines.formats.events import Event, Row
-from pointsketch.transforms.rows import envelope, order
+from pointsketch.transforms.rows import envelope, order, unchanged
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.transforms.rows.names import fold
+from pointsketch.transforms.rows.names import find, fold
 from pointsketch.transforms.rows.records import chunk_of
 
 _READERS = {"debezium": debezium.event_of, "maxwell": maxwell.event_of}
@@ -22,6 +22,15 @@ _KEY_NAMES = {"id", "_id", "uuid", "pk"}
 
 _SNAPSHOT_MARKS = 1024
 """Snapshots are tallied by a hash of their position, so that a tally stays small."""
+
+_LARGE_ARRAY = 32
+"""PostgreSQL moves a row's largest values out of line first, so a shorter array hardly ever is."""
+
+_NULL_OR_UNCHANGED = (
+    "warning: some updates hold null for a long array, which is how PostgreSQL's connector leaves "
+    "out one that has not changed, so their rows keep their points; to tell that from a real NULL, "
+    "set REPLICA IDENTITY FULL on the table"
+)
 
 
 def chunk_of_records(
@@ -63,6 +72,8 @@ class _Opener:
         self.tally = Counter[str]()
         self._names = set(map(fold, wanted.names)) if wanted else None
         self._key = set(map(fold, wanted.primary_key if wanted else ()))
+        lengths = wanted.lengths if wanted and wanted.primary_key else {}
+        self._large = [name for name, length in lengths.items() if length >= _LARGE_ARRAY]
         self._key_names_the_source = any(part.startswith(envelope.PREFIX) for part in self._key)
 
     def rows_of(self, event: Event) -> Iterator[Row]:
@@ -77,10 +88,23 @@ class _Opener:
                 self.tally[f"keys of {'.'.join(_table_of(event))}"] += 1
         elif self._names is None or envelope.ID in self._names:
             context[envelope.ID] = self._id(event)
-        if before := self._key_to_delete(event) if self._key else self._point_to_delete(event):
+        before = self._key_to_delete(event) if self._key else self._point_to_delete(event)
+        if before is not None:
             yield {**before, **context, envelope.OP: "delete"}
         if event.op != "d":
-            yield {**(event.after or {}), **context, envelope.OP: "insert"}
+            yield {**self._new_row(event), **context, envelope.OP: "insert"}
+
+    def _new_row(self, event: Event) -> Row:
+        """With a placeholder for each array that PostgreSQL may have left out as unchanged."""
+        row = event.after or {}
+        if not self._large or event.op != "u" or event.source.get("lsn") is None:
+            return row
+        old_names = (name for name, value in (event.before or {}).items() if value is not None)
+        has_old_row = not all(map(self._is_of_key, old_names))
+        names = (find(name, list(row)) or name for name in self._large if "." not in name)
+        nulls = [] if has_old_row else [name for name in names if row.get(name) is None]
+        self.tally.update([_NULL_OR_UNCHANGED] if nulls else [])
+        return row | dict.fromkeys(nulls, unchanged.PLACEHOLDER)
 
     def _key_to_delete(self, event: Event) -> Row | None:
         """Only the key is taken, since a connector may fill the other columns with zeros."""
@@ -88,9 +112,9 @@ class _Opener:
             {name: value for name, value in (image or {}).items() if self._is_of_key(name)}
             for image in (event.before, event.after)
         )
-        if event.op == "d" and not old:
+        if event.op == "d" and not old and "ord" not in event.source:  # MongoDB's is in its message
             raise ValueError("the delete does not hold the primary key")
-        moved = event.op == "u" and old != new and None not in old.values()
+        moved = event.op == "u" and old and old != new and None not in old.values()
         return old if event.op == "d" or moved else None
 
     def _is_of_key(self, name: str) -> bool:

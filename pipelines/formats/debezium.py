@@ -61,10 +61,12 @@ def _image(value: Any, fields: dict[str, Any], raw: Container[str]) -> Row | Non
 def _position(source: Row) -> int | None:
     """A row is locked from its change to the commit, so its changes are logged in their order."""
     if source.get("file") is not None:
-        return order.in_binlog(source["file"], source.get("pos"), source.get("row"))
+        return order.in_binlog(source["file"], source.get("pos"))
     if source.get("ord") is not None:
-        second = (order.number_of(source.get("ts_ms")) or 0) // 1000
-        return second << 32 | (order.number_of(source["ord"]) or 0)
+        # `ord` counts within a second of the cluster's clock. Since Debezium 3.4 the time is the
+        # wall clock's, whose seconds begin elsewhere, so arrival must order one millisecond.
+        moment = order.number_of(source.get("ts_ms")) or 0
+        return moment << 32 | (0 if moment % 1000 else order.number_of(source["ord"]) or 0)
     for name in "lsn", "change_lsn", "commit_lsn", "scn":
         if (number := order.number_of(source.get(name))) is not None:
             return number << 8 | (order.number_of(source.get("event_serial_no")) or 0)

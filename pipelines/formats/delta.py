@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from pointsketch.pipelines.config.settings import Reading
-from pointsketch.pipelines.formats.base import Split
+from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.columnar import Tabular
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
@@ -21,6 +21,8 @@ LOG = "_delta_log"
 _PLAIN_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"}
 """With no other reader features, a table is just the rows of its live Parquet files."""
 
+_MATERIALIZED = "delta.rowTracking.materialized"
+
 
 @dataclass(frozen=True)
 class Listing:
@@ -30,6 +32,8 @@ class Listing:
     sizes: Mapping[str, int]
     partitions: Mapping[str, Mapping[str, str | None]]
     is_plain: bool
+    hidden: frozenset[str]
+    """Columns that its files may have and its schema has not, such as those that track rows."""
 
 
 def listing(folder: str, version: int | None) -> Listing:
@@ -45,7 +49,25 @@ def listing(folder: str, version: int | None) -> Listing:
             dict(sorted(zip(paths, added["size_bytes"].to_pylist(), strict=True))),
             {path: {key: values[key][i] for key in values} for i, path in enumerate(paths)},
             is_plain and mapping.get("delta.columnMapping.mode", "none") == "none",
+            frozenset(name for key, name in mapping.items() if key.startswith(_MATERIALIZED)),
         )
+
+
+@dataclass(frozen=True)
+class WithoutColumns(Source):
+    """One of a table's files, without the `hidden` columns."""
+
+    file: Source
+    hidden: frozenset[str]
+
+    def splits(self, counted: bool) -> Iterator[Split]:
+        return self.file.splits(counted)
+
+    def read(self, split: Split, wanted: Wanted | None) -> Iterator[Chunk]:
+        for chunk in self.file.read(split, wanted):
+            table = chunk.table.drop_columns(self.hidden.intersection(chunk.table.column_names))
+            header = tuple(name for name in chunk.header if name not in self.hidden)
+            yield replace(chunk, table=table, header=header)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ def event_of(record: Any, raw: Container[str]) -> Event | None:
     if (second := order.number_of(record.get("ts"))) is not None:
         source["ts_ms"] = second * 1000
     file, _, offset = str(record.get("position")).rpartition(":")
-    position = order.in_binlog(file, offset, 0)
+    position = order.in_binlog(file, offset)
     mark = None
     if record.get("xid") is not None:  # which starts again with the server, so the time goes too
         mark = [record.get(name) for name in ("ts", "xid", "xoffset")]

@@ -11,6 +11,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
 from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.results.answer import Answer
+from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
 
 # Beam takes a second to import, so the packages that need it are imported only when they run.
@@ -55,6 +56,7 @@ def run(job_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> l
 
 def run_batch(job: Job) -> list[Answer]:
     """Run a job over files of rows, or over saved sketches, and write its outputs."""
+    files.use_options(job.beam)
     inputs = InputFiles.matching(job.inputs, job)
     check_job_outputs(job, inputs.paths)
     if inputs.are_sketches:
@@ -71,4 +73,5 @@ def run_stream(job: Job, on_answer: Callable[[Answer], None] | None) -> None:
     """Run a live job until it is stopped. On this machine, `on_answer` hears of each answer."""
     from pointsketch.pipelines.streaming import job as streaming
 
+    files.use_options(job.beam)
     streaming.run(job, on_answer)

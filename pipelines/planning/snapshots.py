@@ -41,18 +41,20 @@ def spelling(key: str | None) -> str:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A saved sketch, with what its name says: the key's `spelling`, and its window's `end`."""
+    """A saved sketch, with what its name says: the key's `spelling`, and its window."""
 
     path: str
     problem: str
     spelling: str
     end: int | None
+    start: int | None = None
 
     @classmethod
     def named(cls, path: str) -> Self:
         parts = path.rpartition("/")[2].removesuffix(SUFFIX).split("_")
         key = parts[1] if len(parts) > 1 else ""
-        return cls(path, parts[0], key, times.from_iso(parts[3]) if len(parts) == 4 else None)
+        start, end = map(times.from_iso, parts[2:]) if len(parts) == 4 else (None, None)
+        return cls(path, parts[0], key, end, start)
 
 
 def at(path: str, keyed: bool) -> list[Snapshot]:
@@ -92,6 +94,24 @@ class Start:
         ordered = {key: [own[end] for end in sorted(own)] for key, own in by_end.items()}
         last = {key: history.pop() for key, history in ordered.items()}
         return cls(like, last, ordered)
+
+    def in_the_present(self, now: int) -> Self:
+        """The same for a live job, which must not resume in a window that has yet to begin.
+
+        A row with a wrong date leaves a snapshot of such a window. It holds every row if it is the
+        key's newest file, and is then taken as of the last window that has begun, or else of now.
+        """
+        starts, earlier = dict(self.by_spelling), dict(self.earlier)
+        for key, last in self.by_spelling.items():
+            if last.start is None or last.start <= now:
+                continue
+            history = [*self.earlier[key], last]
+            begun = [each for each in history if each.start is None or each.start <= now]
+            candidates = history[max(len(begun) - 1, 0) :]
+            newest = max(reversed(candidates), key=lambda each: files.modified(each.path))
+            starts[key] = replace(newest, end=begun[-1].end if begun else None)
+            earlier[key] = begun[:-1]
+        return replace(self, by_spelling=starts, earlier=earlier)
 
     def of(self, key: str | None) -> Snapshot | None:
         return self.by_spelling.get(spelling(key))

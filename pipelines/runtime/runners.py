@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import apache_beam as beam
 
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.runtime.beam_internals import (
     Options,
     local_engine,
@@ -19,6 +20,8 @@ from pointsketch.pipelines.runtime.beam_internals import (
 from pointsketch.sketches import InputError
 
 _LOCAL = {"", "direct", "switchingdirect", "bundlebaseddirect", "fnapi", "testdirect"}
+
+_INTENDED_ENDS = "DRAINED", "UPDATED", "CANCELLED"
 
 SMALL_INPUT_BYTES = 16_000_000
 """Up to this much input, starting more workers or another pipeline costs more than it saves."""
@@ -82,7 +85,25 @@ class Runner:
         # Local failures reach the launcher as exceptions, which Beam would also log in full.
         mending = mended_local_engine() if self.local else nullcontext()
         with mending, quiet_logs(logging.CRITICAL if self.local else logging.ERROR):
-            return str(pipeline.run().wait_until_finish())
+            return self._last_state(pipeline.run())
+
+    def _last_state(self, submitted: Any) -> str:
+        """Ctrl-C cancels a batch job, whose answers nobody would collect. A live one goes on."""
+        if self.name == "dataflow":
+            monitor.tell(f"Dataflow runs it as the job {submitted.job_id()}")
+        try:
+            return str(submitted.wait_until_finish())
+        except KeyboardInterrupt:
+            if self.options["streaming"]:
+                monitor.tell("the job goes on; stop it on the cluster")
+            elif not self.local:
+                monitor.tell("cancelling the job")
+                submitted.cancel()
+            raise
+        except Exception:  # which is how Dataflow's runner reports every end but DONE
+            if self.name == "dataflow" and submitted.state in _INTENDED_ENDS:
+                return str(submitted.state)
+            raise
 
 
 def _runner_name(options: Mapping[str, Any]) -> str:

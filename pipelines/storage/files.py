@@ -3,19 +3,33 @@
 import glob
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
 
+from pointsketch.pipelines.storage import stores
+from pointsketch.pipelines.storage.stores import use_options as use_options
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import atomic_writer
+
+_NETWORK_KINDS = (
+    "nfs", "cifs", "smb", "ceph", "lustre", "gpfs", "afs", "9p", "virtiofs", "fuse.", "glusterfs",
+)  # fmt: skip
+_MOUNTS = Path("/proc/self/mounts")
 
 
 def is_local(path: str) -> bool:
     return "://" not in path
+
+
+def network_file_system(path: str) -> str | None:
+    """The kind of file system that holds a local path, if Linux says that it is a remote one."""
+    lines = _MOUNTS.read_text(errors="replace").splitlines() if _MOUNTS.exists() else []
+    kinds = {place.replace(r"\040", " "): kind for _, place, kind, *_ in map(str.split, lines)}
+    kind = next((kinds[str(at)] for at in Path(path).resolve().parents if str(at) in kinds), "")
+    return kind if kind.startswith(_NETWORK_KINDS) else None
 
 
 def from_uri(path: str) -> str:
@@ -45,8 +59,7 @@ def is_folder(path: str) -> bool:
 def match(pattern: str) -> dict[str, int]:
     """The size of each file that matches, in order of name."""
     if not is_local(pattern):
-        found = _beam().match([pattern])[0].metadata_list
-        return dict(sorted((file.path, file.size_in_bytes) for file in found))
+        return stores.match(pattern)
     paths = [pattern] if os.path.isfile(pattern) else glob.glob(pattern, recursive=True)
     return {path: os.path.getsize(path) for path in sorted(paths) if os.path.isfile(path)}
 
@@ -54,7 +67,7 @@ def match(pattern: str) -> dict[str, int]:
 def below(folder: str) -> dict[str, int]:
     """The size of each file at any depth, hidden or not, in order of name."""
     if not is_local(folder):
-        return match(join(folder, "**"))
+        return stores.starting_with(join(folder, ""))
     paths, visited = [], set()
     for parent, children, names in os.walk(folder, onerror=_raise, followlinks=True):
         if (real := os.path.realpath(parent)) in visited:
@@ -72,20 +85,19 @@ def _raise(error: OSError) -> None:
 def inside(folder: str, start: str = "") -> list[str]:
     """The files in `folder` whose names begin with `start`, in order."""
     prefix = join(folder, start)
-    return list(match((glob.escape(prefix) if is_local(folder) else prefix) + "*"))
+    if is_local(folder):
+        return list(match(glob.escape(prefix) + "*"))
+    return [path for path in stores.starting_with(prefix) if "/" not in path[len(prefix) :]]
 
 
 def modified(path: str) -> float:
     """When the file was last written, in seconds since 1970."""
-    return os.path.getmtime(path) if is_local(path) else float(_beam().last_updated(path))
+    return os.path.getmtime(path) if is_local(path) else stores.modified(path)
 
 
 def open_binary(path: str) -> IO[bytes]:
     """The file's bytes as they are stored, seekable."""
-    if is_local(path):
-        return open(path, "rb")
-    file: IO[bytes] = _beam().open(path, compression_type="uncompressed")
-    return file
+    return open(path, "rb") if is_local(path) else stores.open_binary(path)
 
 
 def read(path: str) -> bytes:
@@ -101,10 +113,8 @@ def create(path: str) -> Iterator[IO[bytes]]:
         with atomic_writer(path) as file:
             yield file
     else:
-        draft = join(path.rpartition("/")[0], f".{uuid.uuid4().hex}.part")
-        with _beam().create(draft, compression_type="uncompressed") as file:
+        with stores.create(path) as file:
             yield file
-        _beam().rename([draft], [path])
 
 
 def write(path: str, data: bytes) -> None:
@@ -115,8 +125,8 @@ def write(path: str, data: bytes) -> None:
 def delete_folder(path: str) -> None:
     if is_local(path):
         shutil.rmtree(path, ignore_errors=True)
-    elif inside(path):
-        _beam().delete([join(path, "")])
+    else:
+        stores.delete_below(join(path, ""))
 
 
 def load_sketch(path: str) -> Sketch[Any]:
@@ -124,9 +134,3 @@ def load_sketch(path: str) -> Sketch[Any]:
         return Sketch.from_bytes(read(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _beam() -> Any:
-    from apache_beam.io.filesystems import FileSystems
-
-    return FileSystems

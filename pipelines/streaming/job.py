@@ -6,10 +6,11 @@ from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.formats.writers import promised_by
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
-from pointsketch.pipelines.planning.plan import plan_stream
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core.bounds import plan_live
+from pointsketch.pipelines.streaming.core.registry import Registry
 from pointsketch.pipelines.streaming.graph import launch
 from pointsketch.pipelines.streaming.local import driver
 from pointsketch.sketches import InputError
@@ -18,7 +19,7 @@ from pointsketch.sketches import InputError
 def run(job: Job, on_answer: Callable[[Answer], None] | None) -> None:
     """Run until the job is stopped. On a cluster it goes on after this process ends."""
     runner = Runner.choose(job.beam, job.runner_options, streaming=True)
-    plan = plan_stream(job)
+    plan = plan_live(job)
     if len(set(job.inputs)) < len(job.inputs):
         raise InputError("an address is among the inputs twice; name it once")
     feeds = [addresses.feed(address, job) for address in job.inputs]
@@ -27,6 +28,8 @@ def run(job: Job, on_answer: Callable[[Answer], None] | None) -> None:
     else:
         runner = launch.prepared(runner, job)
     check_job_outputs(job, job.inputs)
+    if job.schema_registry:
+        Registry(job.schema_registry, job.kafka_config).check()
     for feed in feeds:
         feed.check()
         if job.checkpoint:

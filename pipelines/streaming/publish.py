@@ -3,7 +3,7 @@
 import json
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from pointsketch.pipelines.config.settings import Reading
 from pointsketch.pipelines.connectors.base import Topic
 from pointsketch.pipelines.connectors.files import InputFiles
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.formats.base import Split
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.formats.json_lines import JsonLines
@@ -31,12 +32,12 @@ def replay(
     started = time.monotonic()
     sent = 0
 
-    def messages() -> Iterator[tuple[bytes, Mapping[str, str]]]:
+    def messages() -> Iterator[Outgoing]:
         nonlocal sent
         every_line = (line for path in inputs.paths for line in _lines(inputs, path, reading))
         for lines in _grouped(every_line, rows_per_message, topic.max_bytes // 2):
             time.sleep(max(started + sent / rate - time.monotonic(), 0) if rate else 0)
-            yield b"\n".join(lines), {ID_ATTRIBUTE: f"{run}-{sent}"}
+            yield Outgoing(b"\n".join(lines), {ID_ATTRIBUTE: f"{run}-{sent}"})
             sent += len(lines)
             monitor.advance(len(lines))
 

@@ -72,7 +72,8 @@ class Move:
         slack = 0.0 if self.ratio == 1 else self.target.rounding
         radii = np.where(balls.radii > 0, balls.radii * self.ratio + slack, 0.0)
         middles, centroids = self.points(balls.middles), self.points(balls.centroids)
-        return replace(balls, middles=middles, radii=radii, centroids=centroids)
+        grain = balls.grain * self.ratio
+        return replace(balls, middles=middles, radii=radii, centroids=centroids, grain=grain)
 
     def sample(self, sample: Sample, levels: int) -> Sample:
         """The sample on the target, as if its weights had been rescaled at so many levels."""

@@ -196,6 +196,7 @@ class WideningKCenterSketch(
             blurs=None,
             homes=np.concatenate(homes),
             unmatched=sum(part.unmatched for part in parts),
+            grain=max(part.grain for part in parts),
         )
 
 

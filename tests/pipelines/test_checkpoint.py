@@ -121,10 +121,10 @@ def refusal(**settings):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"seed": 1}, "seed is 0 in one and 1"),
+        ({"seed": 1}, "seed is 1 in one and 0"),
         ({"window": "20s"}, "--window was"),
         ({"op_column": "op"}, "--op-column was"),
-        ({"problems": [{"name": "maxcut"}]}, "kind is coreset"),
+        ({"problems": [{"name": "maxcut"}]}, "kind is maxcut"),
     ],
 )
 def test_another_job_is_refused(state, change, cause):
@@ -198,7 +198,7 @@ def test_state_does_not_grow_with_keys_that_come_and_go(cumulative, monkeypatch)
 
 
 def test_folding_pieces_changes_no_sketch(monkeypatch):
-    monkeypatch.setattr(aggregator, "_FOLD_PIECES", 3)
+    monkeypatch.setattr(aggregator, "_FOLD_ADDENDS", 3)
     with open_for_job(None) as checkpoint:
         plan = plan_of(save_sketch="saved")
         engine = Engine(plan, checkpoint, None)

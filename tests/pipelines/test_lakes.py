@@ -303,3 +303,12 @@ def test_the_warning_about_scale_stays_short():
     warning = next(preflight.grid_warnings(Grid.covering(points), points))
     assert len(warning) < 250
     assert warning.index("--columns") < warning.index("--scale")
+
+
+def test_the_columns_with_which_delta_tracks_rows_are_no_coordinates(command):
+    write_deltalake("tracked", pa.table({"x": [1.0, 3.0]}))
+    (data,), (log,) = Path("tracked").glob("*.parquet"), Path("tracked").glob("_delta_log/*.json")
+    write_parquet(data, x=[1.0, 3.0], hidden_a=[70.5, 90.5])
+    setting = '"configuration":{"delta.rowTracking.materializedRowIdColumnName":"hidden_a"}'
+    log.write_text(log.read_text().replace('"configuration":{}', setting))
+    assert command.result("kmeans", "tracked", "--k=1")["centers"] == [[2]]

@@ -15,12 +15,13 @@ from pointsketch.pipelines.connectors.services.pubsub.reader import Watermark
 from pointsketch.pipelines.streaming.core import addends, decoding
 from pointsketch.pipelines.streaming.core.ids import ID_TYPE
 from pointsketch.pipelines.streaming.core.slices import SliceRows
-from pointsketch.pipelines.streaming.graph import panes
-from pointsketch.pipelines.streaming.graph.repeats import DropRepeats, IdSet
+from pointsketch.pipelines.streaming.graph import bag_store
+from pointsketch.transforms.changes.unseen import IdSet, KeepUnseen
 from pointsketch.transforms.rows import decoder
 from tests.scripts import Cell, messages_of, plan_of, row, sent
 
 KAFKA = "kafka://127.0.0.1:1/rows"
+AT_LEAST_ONCE = "streaming_mode_at_least_once"
 ON_FLINK = (
     f"kmeans {KAFKA} --k 1 --columns x --bounds=0:1 --window 1m --runner FlinkRunner "
     f"--output {KAFKA}-out --dead-letter {KAFKA}-bad"
@@ -49,7 +50,7 @@ def test_avro_on_kafka_must_be_framed_and_fit_its_schema(tmp_path):
     framed = b"\0\0\0\0\x09" + record.getvalue()
     plan = plan_of(inputs=[KAFKA], avro_schema=tmp_path / "r.avsc", time_column=None)
     step = [sent(1, data) for data in (framed, record.getvalue(), framed + b"\x02")]
-    rows = decoding.Decoder.of(plan).decode(messages_of(step, KAFKA))
+    rows = decoding.Decoder(plan).decode(messages_of(step, KAFKA))
     assert rows.batch.arrays["points"].tolist() == [[7]]
     assert ["Confluent" in r.reason for r in rows.rejects] == [True, False]
 
@@ -72,13 +73,13 @@ def test_a_parcel_is_sketched_only_if_that_is_smaller():
 
 
 def test_a_large_piece_is_stored_as_small_values_in_any_order(monkeypatch):
-    monkeypatch.setattr(panes, "VALUE_BYTES", 100)
+    monkeypatch.setattr(bag_store, "VALUE_BYTES", 100)
     bag, addend = Cell(), np.random.default_rng(0).bytes(1050)
-    panes.BagStore(bag).add("a", 5, addend)
-    panes.BagStore(bag).add("b", 5, b"other")
+    bag_store.BagStore(bag).add("a", 5, addend)
+    bag_store.BagStore(bag).add("b", 5, b"other")
     bag.values.reverse()
     assert max(map(len, bag.values)) < 150
-    assert list(panes.BagStore(bag).read("a", 5)) == [addend]
+    assert list(bag_store.BagStore(bag).read("a", 5)) == [addend]
 
 
 def test_an_id_set_is_a_set():
@@ -98,10 +99,10 @@ def test_a_batch_of_ids_costs_the_same_state_traffic_however_many_are_held():
         ids = np.column_stack([numbers, numbers]).view(ID_TYPE).ravel()
         return sum(map(len, fn.process((0, (ids, numbers)), now, head, even, odd, timer)))
 
-    fn = DropRepeats(10**9)
+    fn = KeepUnseen(10**9)
     assert [new_ones(fn, np.arange(100) + 100 * i) for i in range(50)] == [100] * 50
     assert even.traffic + odd.traffic == 16 * 5000
-    assert new_ones(DropRepeats(10**9), np.arange(4990, 5010)) == 10
+    assert new_ones(KeepUnseen(10**9), np.arange(4990, 5010)) == 10
 
 
 def test_pubsubs_watermark_is_moved_by_neither_a_stall_nor_a_dead_readers_leases():
@@ -131,6 +132,9 @@ def test_kafkas_secrets_are_in_no_message(tmp_path):
         (f"{ON_FLINK} --runner-options checkpointing_interval=-1", "checkpointing_interval"),
         (f"{ON_FLINK} --runner-options finish_bundle_before_checkpointing=false", "finish_bundle"),
         (f"{ON_FLINK} --runner-options checkpointing_mode=AT_LEAST_ONCE", "EXACTLY_ONCE"),
+        (f"{ON_FLINK} --runner DataflowRunner --experiments {AT_LEAST_ONCE}", "twice"),
+        (f"{ON_FLINK} --runner DataflowRunner --dataflow_service_option {AT_LEAST_ONCE}", "twice"),
+        (f"{ON_FLINK} --schema-registry http://me:hunter2@127.0.0.1:1", "holds no login"),
         (f"{ON_FLINK} --checkpoint state", "for one machine"),
         (f"{ON_FLINK} --output out.jsonl", "needs topics"),
         (f"{ON_FLINK} --output {KAFKA}", "its own output"),

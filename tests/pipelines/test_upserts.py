@@ -1,5 +1,6 @@
 """--primary-key: the sketch is that of the table, however its changes come."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -14,9 +15,9 @@ from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import Sketch
-from pointsketch.transforms.rows import digests, live_rows
+from pointsketch.transforms.rows import digests, live_rows, unchanged
 from pointsketch.transforms.rows.batch import ITEMS, KEY, POINTS, TIME
-from tests.scripts import deliver, messages_of, plan_of, row, sent
+from tests.scripts import deliver, messages_of, plan_of, play, row, sent
 from tests.support import read_lines, table_history, write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1, "--primary-key", "id"
@@ -185,7 +186,7 @@ def event(x, op="u", **source):
     [
         ({"lsn": 9}, {"lsn": 10}),
         ({"file": "bin.999999", "pos": 90, "row": 0}, {"file": "bin.1000000", "pos": 4, "row": 0}),
-        ({"file": "bin.01", "pos": 4, "row": 9}, {"file": "bin.01", "pos": 4, "row": 10}),
+        ({"ts_ms": 2001, "ord": 70}, {"ts_ms": 2004, "ord": 1}),
         ({"change_lsn": "00000027:00000ac0:00ff"}, {"change_lsn": "00000027:00000ac1:0002"}),
         ({"scn": "999"}, {"scn": "1000"}),
         ({"ts_ms": 1000, "ord": 7}, {"ts_ms": 2000, "ord": 1}),
@@ -248,3 +249,69 @@ def test_a_stored_row_keeps_all_that_its_problems_read():
     assert (delete.weights.tolist(), delete.key_names[delete.arrays[KEY][0]]) == ([-2], "é")
     for role in POINTS, ITEMS, TIME, ("number", "y"), ("label", "g"):
         assert delete.arrays[role].tolist() == first.arrays[role].tolist()
+
+
+def test_changes_that_share_a_position_are_in_the_order_of_their_arrival(envelopes):
+    """As in a compressed MySQL transaction, and in one millisecond of MongoDB's wall clock."""
+    for name, source in ("row", {"file": "b.1", "pos": 4}), ("ord", {"ts_ms": 1001}):
+        first, second = event(1, **source, **{name: 5}), event(2, **source, **{name: 1})
+        assert live_xs(envelopes, [first, second]) == live_xs(envelopes, [first], [second]) == [2]
+
+
+def test_an_incremental_snapshot_repairs_a_row_until_a_newer_change(envelopes):
+    old, repair = event(1, lsn=9), event(2, "r", snapshot="incremental", ts_ms=9000)
+    again, newer = event(1, lsn=9), event(3, lsn=10, ts_ms=5)
+    for changes, expected in ([old, repair, again], [2]), ([old, repair, again, newer], [3]):
+        assert live_xs(envelopes, changes) == live_xs(envelopes, *zip(changes)) == expected
+
+
+@pytest.mark.parametrize("_id", [{"$oid": "ab12"}, {"$numberLong": "7"}, "a", 5])
+def test_a_mongodb_delete_is_known_by_its_messages_key(_id):
+    def change(op, document, key):
+        envelope = {"op": op, "after": document, "source": {"ts_ms": 1000, "ord": len(changes)}}
+        changes.append(sent(1, envelope, key=json.dumps({"id": json.dumps(key)}).encode()))
+
+    changes = []
+    for key, x in (_id, 1), ("other", 2):
+        change("c", json.dumps({"_id": key, "x": x}), key)
+    change("d", None, _id)
+    assert live_xs(plan_of(primary_key="_id", format="debezium", time_column=None), changes) == [2]
+
+
+@pytest.mark.parametrize("left_out", [None, unchanged.PLACEHOLDER, [unchanged.PLACEHOLDER]])
+@pytest.mark.parametrize("flags", [(), ("--cumulative", "--window=1d")])
+def test_an_unchanged_vector_stays_while_the_rest_of_its_row_moves(command, left_out, flags):
+    def change(op, key, n, vector):
+        row = {"id": key, "n": n, "v": [vector] * 40 if vector else left_out}
+        source = {"lsn": len(feed) + 1, "ts_ms": 1000}
+        feed.append({"op": op, "before" if op == "d" else "after": row, "source": source})
+
+    feed = []
+    for step in ["c111", "c222", "c333", "u150", "u160", "u247", "u280", "d300", "u310", "u410"]:
+        change(step[0], *map(int, step[1:]))
+    table = [[6] + [1] * 40, [8] + [7] * 40]
+    words = "--format=debezium", "--columns=n,v", "--bounds=1:9", "--save-sketch=total", *flags
+    command(*KMEANS, write_lines("feed.jsonl", feed), *words)
+    (total,) = [Path("total")] if not flags else Path("total").iterdir()
+    assert total.read_bytes() == sketch_of(Sketch.load(total), table)
+    assert "no earlier row of their key holds it" in command.err
+
+    columns = ["n", *(f"v[{j}]" for j in range(40))]
+    settings = {"format": "debezium", "time_column": None, "primary_key": "id", "bounds": "1:9"}
+    script = [sent(1, each) for each in feed]
+    results, letters = play("local", script, columns=columns, cumulative=True, **settings)
+    assert (results[-1]["centers"], letters) == ([np.mean(table, axis=0).tolist()], [])
+
+
+def test_an_update_that_changes_no_value_may_overtake_the_one_that_brought_it():
+    first, second = event(1, lsn=1), event(2, lsn=2)
+    idle = event(unchanged.PLACEHOLDER, lsn=3)
+    plan = plan_of(primary_key="id", format="debezium", cumulative=True)
+    for arrivals in itertools.permutations([first, second, idle]):
+        assert live_xs(plan, *zip(arrivals)) == [2]
+
+
+def test_an_unchanged_text_stays_the_same_item(command):
+    rows = [{"id": 1, "doc": "a"}, {"id": 2, "doc": "a"}, {"id": 2, "doc": unchanged.PLACEHOLDER}]
+    flags = write_lines("in.jsonl", rows), "--primary-key=id", "--columns=doc"
+    assert command.result("f2", *flags)["estimate"] == 4

@@ -10,7 +10,17 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic, OffsetSpec
+from confluent_kafka.admin import (
+    AclBinding,
+    AclOperation,
+    AclPermissionType,
+    AdminClient,
+    NewPartitions,
+    NewTopic,
+    OffsetSpec,
+    ResourcePatternType,
+    ResourceType,
+)
 
 from tests.services.processes import (
     HOST,
@@ -31,6 +41,9 @@ SASL_SETTINGS = {
     "sasl.username": "tester",
     "sasl.password": "a-password-for-tests",
 }
+
+ANY_TIMESTAMP = {"message.timestamp.after.max.ms": 2**63 - 1}
+"""A topic's setting, which was the default before Kafka 4."""
 
 
 @contextmanager
@@ -68,6 +81,19 @@ class Broker(Server):
         admin = self._admin()
         admin.create_partitions([NewPartitions(topic, total)])[topic].result(PATIENCE)
         self._wait_for_partitions(topic, total)
+
+    def delete_topic(self, topic):
+        admin = self._admin()
+        admin.delete_topics([topic])[topic].result(PATIENCE)
+        wait_until(lambda: topic not in admin.list_topics(timeout=PATIENCE).topics, "its removal")
+
+    def forbid_groups(self):
+        """From now on, the login of `SASL_SETTINGS` may use no consumer group."""
+        groups = ResourceType.GROUP, "*", ResourcePatternType.LITERAL
+        login = f"User:{SASL_SETTINGS['sasl.username']}"
+        rule = AclBinding(*groups, login, "*", AclOperation.ALL, AclPermissionType.DENY)
+        admin = self._admin()
+        admin.create_acls([rule])[rule].result(PATIENCE)
 
     def delete_records(self, topic, partition, before):
         """Remove the messages below an offset, as retention would."""
@@ -144,6 +170,10 @@ class Broker(Server):
             "controller.quorum.voters": f"1@{controller}",
             "sasl.enabled.mechanisms": "PLAIN",
             "listener.name.sasl_plaintext.plain.sasl.jaas.config": login,
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "allow.everyone.if.no.acl.found": "true",
+            "super.users": "User:ANONYMOUS",
+            "log.cleaner.backoff.ms": 500,
             "auto.create.topics.enable": "false",
             # Tests send old event times, and remove messages only on purpose.
             "log.retention.ms": -1,

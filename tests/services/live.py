@@ -67,7 +67,7 @@ class Changes:
 def assert_each_pane_once(results):
     panes = defaultdict(list)
     for result in results:
-        panes[result["window_end"]].append(result["pane_index"])
+        panes[result["key"], result["window_end"]].append(result["pane_index"])
     assert panes
     for indices in panes.values():
         assert indices == list(range(len(indices)))

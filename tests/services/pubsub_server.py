@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.connectors import addresses
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from tests.support import ROOT
 
 COMMAND = str(Path(sys.executable).with_name("pointsketch"))
@@ -41,7 +42,7 @@ def channel(name):
 
 def publish(topic, messages):
     """Publish (data, attributes) pairs, and count them."""
-    return addresses.topic(topic, Connecting()).send(messages)
+    return addresses.topic(topic, Connecting()).send(Outgoing(*each) for each in messages)
 
 
 def drain(address):

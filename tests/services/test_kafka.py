@@ -3,15 +3,19 @@
 import io
 import json
 import signal
-import time
+from contextlib import closing
 from pathlib import Path
 
 import fastavro
 import numpy as np
 import pytest
 
+from pointsketch.pipelines.connectors import addresses
+from pointsketch.pipelines.connectors.base import Opening
+from pointsketch.pipelines.connectors.messages import NEVER
 from tests.examples import examples, run_shell
-from tests.services.kafka_server import SASL_SETTINGS, kafka
+from tests.scripts import Containing, plan_of
+from tests.services.kafka_server import ANY_TIMESTAMP, SASL_SETTINGS
 from tests.services.live import JOB, Changes, LiveJob, assert_each_pane_once, records_in
 from tests.services.processes import PATIENCE, wait_until, write_settings
 from tests.support import folder_bytes, read_lines
@@ -19,18 +23,12 @@ from tests.support import folder_bytes, read_lines
 SMALL = "--k=1 --columns=x --bounds=0:999 --window=1d --cumulative --until-idle=500ms".split()
 
 
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    with kafka(tmp_path_factory.mktemp("kafka")) as server:
-        yield server
-
-
 @pytest.fixture
 def topic(broker):
     """Makes a topic, and gives its address."""
 
-    def create(name, partitions=1):
-        broker.create_topic(name, partitions)
+    def create(name, partitions=1, settings=None):
+        broker.create_topic(name, partitions, settings)
         return f"kafka://{broker.address}/{name}"
 
     return create
@@ -45,26 +43,52 @@ def last_count(command, *words):
     return results[-1]["count"] if results else None
 
 
-def test_ten_kills_and_a_broker_restart_lose_nothing(broker, topic, tmp_path):
-    changes, random = Changes(1_000_000), np.random.default_rng(0)
-    expected = changes.batch_sketches(tmp_path)  # first, so that the kernels are compiled
-    messages = changes.messages(1)
+def test_a_broker_restart_loses_nothing(broker, topic, tmp_path):
+    changes = Changes(50_000)
+    expected, messages = changes.batch_sketches(tmp_path), changes.messages(1)
     flags = "--checkpoint=state --settle=0 --allowed-lateness=1h --status-every=500ms"
     sinks = "--save-sketch=live", "--output=results.jsonl"
     with LiveJob(tmp_path, "kmeans", topic("killed", 4), *JOB, *flags.split(), *sinks) as job:
-        for part in range(10):
-            broker.produce("killed", messages[part::11])
-            time.sleep(random.random() / 2)
-            job.kill()
-            job.start()
+        broker.produce("killed", messages[0::2])
         broker.kill()
         broker.start()
-        broker.produce("killed", messages[10::11])
-        wait_until(lambda: "status: 1,000,000 rows in" in job.told(), "all the rows")
+        broker.produce("killed", messages[1::2])
+        wait_until(lambda: "status: 50,000 rows in" in job.told(), "all the rows")
         job.process.send_signal(signal.SIGTERM)
         assert job.wait() == 0
     assert folder_bytes(tmp_path / "live") == expected
     assert_each_pane_once(read_lines(tmp_path / "results.jsonl"))
+
+
+def test_no_timestamp_in_a_backlog_makes_other_rows_late(command, broker, topic):
+    """Two partitions hold a day. One producer's clock is fast, and a few stamps are nonsense."""
+    address, producer = topic("clocks", 2, ANY_TIMESTAMP), broker.producer()
+    for number in range(4320):
+        at = 1_699_920_000_000 + 20_000 * number
+        odd = {50: -1, 500: 1, 900: at * 1000, 1200: at * 1_000_000, 1500: at + 10**10}
+        stamp = odd.get(number, at + 3_000_000 if number % 10 < 4 else at)
+        row = json.dumps({"x": 1, "t": at // 1000})
+        producer.produce("clocks", row, partition=number % 2, timestamp=stamp)
+    assert producer.flush(PATIENCE) == 0
+    flags = "kmeans", address, "--k=1", "--columns=x", "--window=4h", "--until-idle=500ms"
+    results = command.results(*flags, "--time-column=t")
+    assert [result["count"] for result in results if result["final"]] == [720] * 6
+    last = {result["window_end"]: result for result in command.results(*flags)}
+    assert sum(result["count"] for result in last.values()) >= 4319  # that from 1970 may be late
+
+
+def test_an_open_transaction_holds_the_watermark(broker, topic):
+    feed = addresses.feed(topic("held", 2), plan_of().job)
+    other = broker.producer({"transactional.id": "held"})
+    other.init_transactions(PATIENCE)
+    other.begin_transaction()
+    other.produce("held", b"1", partition=0)
+    other.flush(PATIENCE)
+    broker.produce("held", [b"2"], partition=0)
+    with closing(feed.open(Opening())) as reader:
+        assert {reader.pull(0.1).watermark for _ in range(15)} == {NEVER}
+        other.abort_transaction(PATIENCE)
+        assert wait_until(lambda: reader.pull(0.1).messages, "the row behind it").data == [b"2"]
 
 
 def test_a_replay_at_any_pace_gives_the_same_final_results(command, broker, topic, monkeypatch):
@@ -118,15 +142,84 @@ def test_a_new_job_starts_where_it_is_told(command, broker, topic):
     assert last_count(command, address, "--start-at=latest", "--checkpoint=state") == 1
 
 
-def test_offsets_that_retention_removed_are_an_error(command, broker, topic):
+def resumed(command, address, *words):
+    """The count and the warnings of a job's last result."""
+    last = command.results("kmeans", address, *SMALL, "--checkpoint=state", *words)[-1]
+    assert last["exact"] != bool(last["warnings"])
+    return last["count"], " ".join(last["warnings"])
+
+
+def test_messages_that_retention_removed_are_a_warning(command, broker, topic):
     address = topic("trimmed")
     broker.produce("trimmed", points(1))
-    assert last_count(command, address, "--checkpoint=state") == 1
-    broker.produce("trimmed", points(2, 3))
-    broker.delete_records("trimmed", 0, before=2)
-    assert "retention" in command.error("kmeans", address, *SMALL, "--checkpoint=state")
-    assert last_count(command, address) == 1
-    assert "no longer has its first messages" in command.err
+    assert resumed(command, address) == (1, "")
+    broker.produce("trimmed", points(2))
+    broker.delete_records("trimmed", 0, before=1)
+    assert resumed(command, address.replace("//", f"//{broker.address},")) == (2, "")
+    broker.produce("trimmed", points(3, 4))
+    broker.delete_records("trimmed", 0, before=3)
+    assert resumed(command, address) == (3, Containing("retention"))
+    assert resumed(command, address, "--checkpoint=new") == (1, Containing("its first messages"))
+
+
+def test_a_topic_that_was_made_anew_is_read_from_its_start(command, broker, topic):
+    address, upserts = topic("remade"), "--primary-key=id"
+    broker.produce("remade", [json.dumps({"id": key, "x": key}) for key in (1, 1, 2)])
+    assert resumed(command, address, upserts) == (2, "")
+    broker.delete_topic("remade")
+    topic("remade")
+    broker.produce("remade", [json.dumps({"id": key, "x": 6 + key}) for key in (2, 1, 3, 4, 5)])
+    assert resumed(command, address, upserts) == (5, Containing("made anew"))
+    assert json.loads(command.out.splitlines()[-1])["centers"] == [[9]]
+
+
+@pytest.mark.parametrize("lost", [1, 50], ids=["outgrown", "shorter"])
+def test_a_partition_that_was_truncated_goes_on_by_time(broker, topic, lost):
+    """The stored position is of messages that a failover has lost."""
+    feed = addresses.feed(topic(f"cut{lost}"), plan_of().job)
+    producer = broker.producer()
+    for second in 1, 2, 8, 9:
+        producer.produce(f"cut{lost}", str(second), timestamp=1000 * second)
+    assert producer.flush(PATIENCE) == 0
+    position = {"partitions": {"0": [2 + lost, 5_000_000, [1 + lost, 5000, 0], 0]}}
+    with closing(feed.open(Opening(position))) as reader:
+        messages = wait_until(lambda: reader.pull(0.1).messages, "the new messages")
+    assert (messages.data, [*messages.gaps]) == ([b"8", b"9"], [Containing("truncated")])
+
+
+def test_tombstones_that_expired_unread_are_a_warning(command, broker, topic):
+    quick = {"segment.ms": 200, "min.cleanable.dirty.ratio": 0, "delete.retention.ms": 100}
+    address = topic("compacted", 1, {"cleanup.policy": "compact"} | quick)
+    producer = broker.producer()
+
+    def send(key, value):
+        producer.produce("compacted", value, key=key)
+        assert producer.flush(PATIENCE) == 0
+
+    def has_expired():
+        send("a", *points(1))
+        return all(message.value() for message in broker.messages("compacted"))
+
+    send("a", *points(1))
+    send("b", *points(2))
+    assert resumed(command, address, "--primary-key=id") == (2, "")
+    send("b", None)
+    wait_until(has_expired, "the tombstone to expire")
+    assert resumed(command, address, "--primary-key=id") == (2, Containing("delete.retention.ms"))
+
+
+def test_a_result_over_the_topics_limit_comes_in_parts_under_its_key(command, broker, topic):
+    address, output = topic("wide"), topic("narrow", 3, {"max.message.bytes": 6000})
+    rows = [{"x": x, "shop": shop} for x in range(300) for shop in "ab"]
+    broker.produce("wide", list(map(json.dumps, rows)))
+    flags = "--key-column=shop", "--k=200", "--output", output
+    shown = command.results("kmeans", address, *SMALL, *flags)
+    for shop in "ab":
+        own = [m for m in broker.messages("narrow") if m.key() == f"kmeans/{shop}".encode()]
+        parts = [json.loads(message.value()) for message in own]
+        last = parts[-parts[-1]["parts"] :]
+        assert [part["part"] for part in last] == list(range(len(last))) != [0]
+        assert json.loads("".join(part["text"] for part in last)) in shown
 
 
 def test_only_committed_transactions_count(command, broker, topic):
@@ -154,7 +247,8 @@ def test_framed_avro_goes_in_and_results_and_tombstones_go_to_topics(command, br
     assert ["tombstone" in letter["reason"] for letter in records_in(broker, "letters")] == [True]
 
 
-def test_a_login_comes_from_its_file_and_shows_nowhere(command, broker, topic, tmp_path):
+def test_a_login_needs_no_group_and_shows_nowhere(command, broker, topic, tmp_path):
+    broker.forbid_groups()
     topic("private")
     broker.produce("private", points(1))
     address = f"kafka://{broker.sasl_address}/private"

@@ -44,12 +44,16 @@ def number_of(position: Any) -> int | None:
     return int(text.replace(":", ""), 16) if _HEXADECIMAL.fullmatch(text) else None
 
 
-def in_binlog(file: Any, offset: Any, row: Any) -> int | None:
-    """A position in MySQL's log, whose files end in their number."""
+def in_binlog(file: Any, offset: Any) -> int | None:
+    """A position in MySQL's log, whose files end in their number.
+
+    All the events of a compressed transaction have one offset, and each numbers its rows from 0.
+    So the changes at one offset are in the order of their arrival.
+    """
     number, start = number_of(str(file).rpartition(".")[2]), number_of(offset)
     if number is None or start is None:
         return None
-    return number << 96 | start << 32 | (number_of(row) or 0)
+    return number << 96 | start << 32
 
 
 def words_of(position: int) -> tuple[int, int]:
@@ -60,5 +64,8 @@ def of_event(position: int | None, source: Mapping[str, Any], snapshot: bool) ->
     """The words up to `MADE`, for an event with its `source` block."""
     made = (number_of(source.get("ts_ms")) or 0) * 1000 % _WORD
     if position is None:
+        # An incremental snapshot reads a row after all the changes that were sent before it.
+        if str(source.get("snapshot")).lower() == "incremental":
+            return [UNPLACED, 0, 0, made]
         return [TIMED if made else UNPLACED, 0, made, made]
     return [SNAPSHOT if snapshot else POSITIONED, *words_of(position), made]

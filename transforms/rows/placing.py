@@ -53,7 +53,7 @@ def placed(batch: Batch, chunk: Chunk, deletes: Bools, file: int) -> Batch:
 
 
 def _by_time(words: Ints, moments: Ints) -> None:
-    chosen = times.are_valid(moments) & (words[:, KIND] < order.TIMED)
+    chosen = times.are_valid(moments) & (words[:, KIND] < order.TIMED) & (words[:, MADE] == 0)
     words[chosen, KIND] = order.TIMED
     words[chosen, LOW] = moments[chosen]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pointsketch.sketches.toolkit import Bools, Ints
-from pointsketch.transforms.rows import order, times
-from pointsketch.transforms.rows.batch import ORDER, ROW_KEY, STAMP, TIME, Batch
+from pointsketch.transforms.rows import order, times, unchanged
+from pointsketch.transforms.rows.batch import ID, ORDER, ROW_KEY, STAMP, TIME, Batch
 from pointsketch.transforms.rows.order import HIGH, KIND, LANE, LOW, MADE, OFFSET, ROW, SENT
 
 
@@ -23,9 +23,13 @@ class Settled:
     tally: Counter[str]
 
 
-def latest_rows(changes: Batch) -> Batch:
-    """The table that is left after all the changes."""
+def latest_rows(changes: Batch, tally: Counter[str] | None = None) -> Batch:
+    """The table that is left after all the changes. `tally` hears of rows that stay unknown."""
     sequence, keys, _ = _in_order(changes)
+    if unchanged.gaps_in(changes):
+        (changes, unknown), sequence = _completed(changes[sequence], keys), np.arange(len(keys))
+        if tally is not None and (lost := int(unknown[_ends(keys)].sum())):
+            tally[unchanged.UNKNOWN] += lost
     last = sequence[_ends(keys)]
     return changes[last[changes.weights[last] > 0]]
 
@@ -43,6 +47,14 @@ def settle(changes: Batch, stored: int, cumulative: bool) -> Settled:
     keys, is_stored = keys[fresh], is_stored[fresh]
     history = replace(changes, arrays={**changes.arrays, ORDER: words})[sequence[fresh]]
     tally = Counter(outdated=int((~fresh).sum()))
+    if (partial := unchanged.rows_with_gaps(history)).any():
+        history, unknown = _completed(history, keys)
+        tally[unchanged.UNKNOWN] = int(unknown.sum())
+        # Such a change is not stored, so that one which it has overtaken can still bring the value.
+        kept = ~(unknown | (partial & _repeats_its_row(history, keys, cumulative)))
+        history, keys, is_stored = history[kept], keys[kept], is_stored[kept]
+        if not kept.any():
+            return Settled(history, history, +tally)
 
     is_point = history.weights > 0
     replaces = np.append(False, (is_point & ~_ends(keys))[:-1])
@@ -65,6 +77,23 @@ def as_points(updates: Batch) -> Batch:
     """The updates without what only this module needs."""
     arrays = {role: a for role, a in updates.arrays.items() if role not in (ROW_KEY, ORDER)}
     return replace(updates, arrays=arrays)
+
+
+def _completed(history: Batch, keys: Ints) -> tuple[Batch, Bools]:
+    """The changes with what they left out, and which lack it still. Those become deletes."""
+    history = unchanged.filled_in(history, firsts=np.roll(_ends(keys), 1))
+    unknown = unchanged.rows_with_gaps(history)
+    return replace(history, weights=np.where(unknown, -1, history.weights)), unknown
+
+
+def _repeats_its_row(history: Batch, keys: Ints, cumulative: bool) -> Bools:
+    """Whether each change leaves the sketches as the one before it did."""
+    ignored = (ORDER, STAMP, ID, TIME) if cumulative else (ORDER, STAMP, ID)
+    arrays = [array for role, array in history.arrays.items() if role not in ignored]
+    same = np.ones(len(keys) - 1, bool)
+    for array in keys, history.weights, *arrays:
+        same &= (array[1:] == array[:-1]).all(axis=tuple(range(1, array.ndim)))
+    return np.append(False, same)
 
 
 def _in_order(changes: Batch) -> tuple[Ints, Ints, Ints]:
@@ -95,7 +124,10 @@ def _in_order(changes: Batch) -> tuple[Ints, Ints, Ints]:
         leaders = np.maximum.accumulate(np.where(ranks == highest, np.arange(len(keys)), 0))
         words[follows, : LOW + 1] = words[leaders[follows], : LOW + 1]
         words[follows, KIND] |= order.FOLLOWS
-        ranks = np.where(follows, highest, ranks)
+        # A row that a snapshot read again also comes after any repeat of the change it follows.
+        reread = (words[:, MADE] > 0) & (words[:, KIND] >= order.FOLLOWS | order.POSITIONED)
+        ranks = np.where(follows, highest + reread, ranks)
+        ranks = np.where(follows, np.maximum.accumulate(ranks), ranks)
     placed = np.empty_like(words)
     placed[indices] = words
     return indices[np.argsort(ranks, kind="stable")], keys, placed

@@ -15,6 +15,7 @@ from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
+from pointsketch.pipelines.streaming.core.caveats import TOO_LATE, Caveats
 from pointsketch.pipelines.streaming.core.clusters import KeyClusters, forget_silent_keys
 from pointsketch.pipelines.streaming.core.schedule import Pane, Rules
 from pointsketch.pipelines.streaming.core.shard import TOTAL, Held, KeyState, Shard
@@ -26,9 +27,9 @@ from pointsketch.transforms.rows.chunk import Reject
 from pointsketch.transforms.rows.windows import Interval, Slot
 
 _FOLD_BYTES = 4_000_000
-_FOLD_ADDENDS = 1000
-"""A slice's addends are added up once they outweigh its last sum and pass either of these. So each
-byte is written about twice, however small the batches."""
+_FOLD_ADDENDS = _ADDEND_BYTES = 1000
+"""A slice's addends are added up once they outweigh its last sum and pass either of the first two.
+Each weighs at least the third. So each byte is written about twice, however small the batches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Report:
 class TurnedAway:
     rejects: list[Reject] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
+    caveats: Caveats = field(default_factory=dict)
 
 
 class WindowAggregator:
@@ -99,6 +101,11 @@ class WindowAggregator:
                 self._close(key, state, closed)
         forget_silent_keys(shard, self._names)
 
+    def report_again(self) -> None:
+        """Give every open window a new result, as if it had new rows."""
+        for state in self._shard.keys.values():
+            state.schedule.note_change_from(-math.inf, self._shard.clock)
+
     def next_times(self) -> tuple[float, float]:
         """When `fire` next has work: by the clock, and by the watermark."""
         shard = self._shard
@@ -131,7 +138,9 @@ class WindowAggregator:
             if start >= state.total_until:
                 state.schedule.record(self._rules, (start, end), part.stamps, clock)
             self._hold(key, state, start if start >= state.total_until else TOTAL, part.addend)
-        if not state.schedule.windows:
+        has_late_rows = any(part.slot[1] < state.total_until for part in parts)
+        # A window that a wrong clock has opened in the future will not show them.
+        if has_late_rows and all(start > clock for start, _ in state.schedule.windows):
             window = self._windowing.slice_at(state.total_until)
             last_stamp = max(part.stamps[1] for part in parts)
             state.schedule.record(self._rules, window, (last_stamp, last_stamp), clock)
@@ -150,6 +159,7 @@ class WindowAggregator:
                 f"too late: its window closed, as have others up to {until}; see --allowed-lateness"
             )
             away.rejects += late.rejects(reason, self._plan.schema.coordinates)
+            away.caveats[TOO_LATE] = self._shard.clock
             away.tally.update(too_late=late.count, rejected=late.count, deleted=-late.deletes)
 
     def _sort_out(
@@ -184,7 +194,8 @@ class WindowAggregator:
         held = state.slices.setdefault(start, Held())
         held.new_bytes += len(addend)
         held.new_pieces += 1
-        if held.new_bytes > max(held.folded_bytes, _FOLD_BYTES) or held.new_pieces > _FOLD_ADDENDS:
+        outweigh = max(held.new_bytes, held.new_pieces * _ADDEND_BYTES) > held.folded_bytes
+        if outweigh and (held.new_bytes > _FOLD_BYTES or held.new_pieces > _FOLD_ADDENDS):
             self._replace(key, state, start, self._sum(key, [start]))
 
     def _replace(self, key: str, state: KeyState, start: int, sums: list[Sketch[Any]]) -> None:

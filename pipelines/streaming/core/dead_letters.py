@@ -5,12 +5,13 @@ from dataclasses import replace
 from pointsketch.pipelines.connectors.base import Sink, Topic
 from pointsketch.transforms.rows.chunk import Reject
 
-_ROOM_FOR_ATTRIBUTES = 100_000
+_USABLE_SHARE = 0.9
+"""Of a topic's limit, which also counts what the service adds to a message."""
 
 
 def letter(reject: Reject, sink: Sink | None) -> bytes:
     """A line of JSON, without its record if the two together are too large for a topic."""
     data = reject.to_json().encode()
-    if isinstance(sink, Topic) and len(data) > sink.max_bytes - _ROOM_FOR_ATTRIBUTES:
+    if isinstance(sink, Topic) and len(data) > _USABLE_SHARE * sink.max_bytes:
         return replace(reject, record=None).to_json().encode()
     return data

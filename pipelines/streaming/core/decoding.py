@@ -5,34 +5,28 @@ bad row there is decoded again by itself, so that no message's fate depends on i
 """
 
 import base64
-import io
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
-import fastavro
 import numpy as np
 import pyarrow as pa
 
-from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.messages import Messages
-from pointsketch.pipelines.formats import avro, json_lines
+from pointsketch.pipelines.formats import json_lines
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.streaming.core import message_keys
+from pointsketch.pipelines.streaming.core import bounds, caveats, message_keys
+from pointsketch.pipelines.streaming.core.caveats import Caveats
+from pointsketch.pipelines.streaming.core.payloads import MAX_MESSAGE_BYTES, Payloads
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
-from pointsketch.transforms.rows import column_warnings, ops, times
-from pointsketch.transforms.rows.batch import STAMP, TIME, Batch
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
+from pointsketch.transforms.rows import column_warnings, ops, times, unchanged
+from pointsketch.transforms.rows.batch import POINTS, STAMP, TIME, Batch
+from pointsketch.transforms.rows.chunk import Chunk, Reject
 from pointsketch.transforms.rows.decoder import Decoded, decode
 
-MAX_MESSAGE_BYTES = 10_000_000
-MAX_MESSAGE_ROWS = 1_000_000
-
-_FRAME_BYTES = 5
 _DOUBTED_ROWS = 50
 """So many rows of each batch are looked at for columns that seem to have a role."""
 
@@ -45,6 +39,7 @@ class Rows:
     rejects: list[Reject] = field(default_factory=list)
     tally: Counter[str] = field(default_factory=Counter)
     notes: set[str] = field(default_factory=set)
+    caveats: Caveats = field(default_factory=dict)
 
     @property
     def batch(self) -> Batch | None:
@@ -58,22 +53,15 @@ class Rows:
         self.tally += decoded.tally
 
 
-@dataclass(frozen=True, eq=False)
 class Decoder:
-    plan: Plan
-    avro_schema: Any = None
-
-    @classmethod
-    def of(cls, plan: Plan) -> Self:
-        if not (path := plan.job.avro_schema):
-            return cls(plan)
-        try:
-            return cls(plan, fastavro.parse_schema(json.loads(files.read(path))))
-        except (ValueError, KeyError, TypeError, fastavro.schema.SchemaParseException) as error:
-            raise InputError(f"{path} is not an Avro schema: {error}") from None
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._payloads = Payloads.of(plan.job)
+        self._limit = bounds.limit_of(plan)
 
     def decode(self, messages: Messages) -> Rows:
-        rows = Rows()
+        rows = Rows(caveats=dict(messages.gaps))
+        messages = self._payloads.prepared(messages)
         lines: list[int] = []
         others: list[int] = []
         tombstones: list[int] = []
@@ -82,7 +70,7 @@ class Decoder:
                 tombstones.append(index)
                 continue
             is_lines = data and data[0] == ord("{") and len(data) <= MAX_MESSAGE_BYTES
-            (lines if is_lines and not self.avro_schema else others).append(index)
+            (lines if is_lines and not self._payloads.avro_schema else others).append(index)
         if lines:
             alike = messages.take(lines) if others or tombstones else messages
             self._together(alike, rows, as_lines=True)
@@ -90,6 +78,8 @@ class Decoder:
             self._together(messages.take(others), rows, as_lines=False)
         if tombstones:
             self._decode_tombstones(messages.take(tombstones), rows)
+        if rows.rejects:
+            rows.caveats[caveats.REJECTED] = int(messages.stamps.max())
         return rows
 
     def _together(self, messages: Messages, rows: Rows, as_lines: bool) -> None:
@@ -144,32 +134,11 @@ class Decoder:
         if as_lines:
             text, counts = _lines(messages.data)
             return json_lines.parse_lines(messages.source, text, 0, envelopes, wanted), counts
-        framed = bool(self.avro_schema) and addresses.frames_avro(messages.source)
-        each = [self._values(data, framed, rows.tally) for data in messages.data]
+        source = messages.source
+        each = [self._payloads.rows(data, source, wanted, rows.tally) for data in messages.data]
         values = [value for some in each for value in some]
         chunk = json_lines.from_values(messages.source, values, envelopes, wanted)
         return chunk, list(map(len, each))
-
-    def _values(self, data: bytes | None, framed: bool, tally: Counter[str]) -> list[Any]:
-        """The rows of a message that is Avro, or one JSON value: a row, or an array of them."""
-        if data is None or not (self.avro_schema or data.strip()):
-            if self.plan.job.envelopes:  # the tombstone that follows a delete
-                return []
-            if data is None:
-                raise InputError("a tombstone names no point to delete; give --primary-key")
-            raise InputError("the message is empty")
-        if len(data) > MAX_MESSAGE_BYTES:
-            raise InputError(f"it is over the limit of {MAX_MESSAGE_BYTES:,} bytes")
-        envelopes = self.plan.job.envelopes
-        if data.startswith(avro.MAGIC):
-            return _limited(avro.records_in(io.BytesIO(data), envelopes))
-        if not self.avro_schema:
-            return _json_rows(data, self.plan.schema.wanted)
-        records = _bare_records(data, self.avro_schema)
-        if framed:
-            tally[f"avro schema {int.from_bytes(data[1:_FRAME_BYTES])}"] += 1
-            records = iter([_framed_record(data, self.avro_schema)])
-        return _limited(avro.with_schema(records, self.avro_schema, envelopes))
 
     def _decoded(self, chunk: Chunk, messages: Messages, owners: Ints, rows: Rows) -> Decoded:
         """`owners` holds the index of the message for each of the chunk's row numbers."""
@@ -177,7 +146,7 @@ class Decoder:
         if schema.primary_key:
             chunk = message_keys.with_primary_key(chunk, schema.primary_key, messages, owners)
         moments = None if schema.time else self._times(messages)
-        decoded = decode(chunk, schema, self.plan.job.spelling, self.plan.screen)
+        decoded = decode(chunk, schema, self.plan.job.spelling, self._screen)
         rows.notes.update(column_warnings.about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
         senders = owners[decoded.batch.rows - 1]
         arrays = {**decoded.batch.arrays, STAMP: messages.stamps[senders]}
@@ -187,6 +156,19 @@ class Decoder:
         if schema.primary_key:
             batch = message_keys.with_arrival(batch, messages, senders)
         return replace(decoded, batch=batch)
+
+    def _screen(self, batch: Batch) -> Mapping[int, str]:
+        """A value that an update left out was screened when it came, so any good one stands in."""
+        if POINTS in unchanged.gaps_in(batch):
+            grids = [b.like.grid for b in self.plan.branches if hasattr(b.like, "grid")]
+            points = batch.arrays[POINTS]
+            grid = self._limit or next(iter(grids), None)
+            stand_in = np.clip(1.0, grid.lower, grid.upper) if grid else 0.0
+            filled = np.where(np.isnan(points), stand_in, points)
+            batch = replace(batch, arrays={**batch.arrays, POINTS: filled})
+        beyond = self._limit.outside(batch.arrays[POINTS]) if self._limit else {}
+        advised = {row: f"{why}; widen --bounds" for row, why in beyond.items()}
+        return {**self.plan.screen(batch), **advised}
 
     def _decode_tombstones(self, tombstones: Messages, rows: Rows) -> None:
         """Each deletes the row that its key names. Among envelopes, a delete came before it."""
@@ -234,42 +216,6 @@ def _lines(messages: Sequence[Any]) -> tuple[bytes, list[int]]:
         return text, [1] * len(messages)
     each = [data.strip().splitlines() for data in messages]
     return b"\n".join(line for lines in each for line in lines), list(map(len, each))
-
-
-def _json_rows(data: bytes, wanted: Wanted) -> list[Any]:
-    try:
-        value = json_lines.loads(data.decode("utf-8-sig"), wanted)
-    except UnicodeDecodeError:
-        raise InputError(
-            "it is neither UTF-8 JSON nor an Avro container; bare Avro needs --avro-schema"
-        ) from None
-    many = isinstance(value, list) and any(isinstance(item, dict | list) for item in value)
-    return value if many or value == [] else [value]
-
-
-def _bare_records(data: bytes, schema: Any) -> Iterator[Any]:
-    stream = io.BytesIO(data)
-    while stream.tell() < len(data):
-        yield fastavro.schemaless_reader(stream, schema, None)
-
-
-def _framed_record(data: bytes, schema: Any) -> Any:
-    if len(data) < _FRAME_BYTES or data[0] != 0:
-        raise InputError("it lacks the zero byte and the schema id of the Confluent framing")
-    stream = io.BytesIO(data[_FRAME_BYTES:])
-    record = fastavro.schemaless_reader(stream, schema, None)
-    if stream.read(1):
-        raise InputError("it is longer than a record of --avro-schema, so it has another schema")
-    return record
-
-
-def _limited(records: Iterator[Any]) -> list[Any]:
-    kept: list[Any] = []
-    for record in records:
-        if len(kept) == MAX_MESSAGE_ROWS:
-            raise InputError(f"it has more than {MAX_MESSAGE_ROWS:,} rows")
-        kept.append(record)
-    return kept
 
 
 def _shown(message: Messages) -> dict[str, Any]:

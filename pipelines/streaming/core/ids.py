@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.transforms.changes.unseen import ID_TYPE
 from pointsketch.transforms.rows.batch import ID, Batch
 from pointsketch.transforms.rows.times import SECOND
 
 Ids = NDArray[np.void]
-
-ID_TYPE = np.dtype("V16")
 
 _SHORT_HORIZON = 600 * SECOND
 _LONG_HORIZON = 7 * 86_400 * SECOND

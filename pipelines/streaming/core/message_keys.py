@@ -4,6 +4,7 @@ import json
 import re
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +22,10 @@ from pointsketch.transforms.rows.names import find
 from pointsketch.transforms.rows.order import LANE, OFFSET, SENT
 from pointsketch.transforms.rows.records import Written, text_of
 
-_NAME = re.compile(r"(\d+:)?\D*(\d{0,19})")
+_NAME = re.compile(r"([\d.]+:)?\D*(\d{0,19})")
 """Kafka's names are a partition and an offset, and Pub/Sub's are rising numbers."""
+
+_MONGO_KEY = "_id"
 
 
 def primary_key_in(key: bytes | None, columns: Sequence[str]) -> list[str | None]:
@@ -41,6 +44,10 @@ def primary_key_in(key: bytes | None, columns: Sequence[str]) -> list[str | None
     if not isinstance(value, dict):
         return [_text(value)] if len(columns) == 1 else [None] * len(columns)
     row = connect.plain_row(value, fields, ())
+    if row.keys() == {"id"} and [*columns] == [_MONGO_KEY]:  # whose value it gives as JSON text
+        with suppress(ValueError, TypeError, RecursionError):
+            row["id"] = connect.unwrapped(json.loads(row["id"], parse_float=Written))
+        return [_text(row["id"])]
     names = (find(c, list(row)) or find(c.rpartition(".")[2], list(row)) for c in columns)
     return [_text(row[name]) if name else None for name in names]
 

@@ -8,12 +8,15 @@ So how fast a job reads decides nothing.
 - A window is on time once it has ended and has had no new row for `settle`.
 - It closes `lateness` after its end. If its first row was published after its end, as in a
   backfill, it closes `lateness` after its last row.
-- A key's windows close in order.
+- A key's windows close in order. But none waits for the earlier ones for longer than its own first
+  row came after its end, so a producer whose clock is stuck in the past holds no live window open.
+  A running total's earlier windows then close with it.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 from pointsketch.transforms.rows.windows import Interval, Windowing
 
@@ -104,15 +107,14 @@ class PaneSchedule:
         schedule = self._schedule(rules)
         if not schedule:
             return math.inf, math.inf
-        return min(report_at for _, _, report_at, _ in schedule), schedule[0][3]
+        _, _, reports, closings = zip(*schedule, strict=True)
+        return min(reports), min(closings)
 
     def _schedule(self, rules: Rules) -> list[tuple[Interval, OpenWindow, float, float]]:
         schedule = []
-        close_at = -math.inf
-        for window in sorted(self.windows):
+        windows = sorted(self.windows)
+        for window, close_at in zip(windows, self._closings(rules, windows), strict=True):
             state = self.windows[window]
-            grace_from = state.last_stamp if state.first_stamp >= window[1] else window[1]
-            close_at = max(close_at, grace_from + rules.lateness, state.last_stamp + rules.settle)
             report_at = math.inf
             if state.unreported_since is not None or not state.on_time:
                 report_at = _settled_at(rules, window, state)
@@ -120,6 +122,20 @@ class PaneSchedule:
                 report_at = min(report_at, state.unreported_since + rules.early)
             schedule.append((window, state, report_at, close_at))
         return schedule
+
+    def _closings(self, rules: Rules, windows: list[Interval]) -> list[float]:
+        closings = []
+        latest = -math.inf
+        for window in windows:
+            state = self.windows[window]
+            delay = state.first_stamp - window[1]
+            grace_from = state.last_stamp if delay >= 0 else window[1]
+            own = max(grace_from + rules.lateness, state.last_stamp + rules.settle)
+            latest = max(latest, own)
+            closings.append(min(latest, own + max(delay, 0)))
+        if rules.windowing.cumulative:
+            return list(accumulate(reversed(closings), min))[::-1]
+        return closings
 
     def _touch(self, window: Interval, stamps: Interval, clock: int) -> None:
         state = self.windows.setdefault(window, OpenWindow(*stamps, clock, clock))

@@ -36,6 +36,10 @@ class SliceRows:
         return cls(slot, stamps, len(rows), int((rows.weights < 0).sum()), rows)
 
     @property
+    def nbytes(self) -> int:
+        return len(self.sketched) if self.rows is None else self.rows.nbytes
+
+    @property
     def addend(self) -> bytes:
         return self.sketched if self.rows is None else addends.of_rows(self.rows)
 

@@ -1,6 +1,7 @@
 """The streaming graph, from messages to answers and dead letters.
 
-A Flink savepoint knows its state by the steps' labels and by their count, so neither may change.
+A Flink savepoint knows its state by the steps' labels and by their count, so up to the panes
+neither may change.
 """
 
 from collections.abc import Iterator
@@ -12,16 +13,16 @@ import numpy as np
 
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.streaming.core import ids
-from pointsketch.pipelines.streaming.core.decoding import Decoder
+from pointsketch.pipelines.streaming.graph.decoding import WITH_IDS, Decode, RowWarnings
 from pointsketch.pipelines.streaming.graph.gathering import Gather
 from pointsketch.pipelines.streaming.graph.panes import REJECTS, Panes
+from pointsketch.pipelines.streaming.graph.results import Results
 from pointsketch.sketches.toolkit import Ints
 from pointsketch.transforms import DropRepeats, Upsert
 from pointsketch.transforms.changes.batches import Batch
+from pointsketch.transforms.changes.carrying import heard_by
 from pointsketch.transforms.changes.unseen import KeepUnseen, shards_of
-from pointsketch.transforms.rows.batch import ID
 from pointsketch.transforms.rows.times import SECOND
 
 _Keyed = tuple[int, Any]
@@ -39,43 +40,41 @@ class DropRedeliveries(beam.PTransform):
         return keyed | "ParDo(DropRepeats)" >> beam.ParDo(KeepUnseen(self._horizon))
 
 
-def follow(messages: beam.PCollection, plan: Plan) -> tuple[beam.PCollection, beam.PCollection]:
-    """The answers and the rejects of `Messages`, whose timestamps are their first stamps."""
+def follow(
+    messages: beam.PCollection,
+    plan: Plan,
+    *,
+    after_checkpoint: bool = False,
+    panes_name: str = "Panes",
+) -> tuple[beam.PCollection, beam.PCollection]:
+    """The results, as JSON, and the rejects of `Messages` that are timed by their first stamps."""
     job = plan.job
     if job.id_attribute:
         by_id = beam.FlatMap(_by_attribute, job.id_attribute).with_output_types(_Keyed)
         drop = beam.ParDo(KeepUnseen(ids.own_horizon(job)))
         messages = messages | "ShardMessages" >> by_id | "DropRepeatedMessages" >> drop
-    decode = beam.ParDo(_Decode(Decoder.of(plan))).with_outputs(REJECTS, "with_ids", main="batches")
-    decoded = messages | "Decode" >> decode
-    decoded.batches.element_type = decoded.with_ids.element_type = Batch
+    decode = beam.ParDo(Decode(plan))
+    decode.label = "ParDo(_Decode)"
+    decoded = messages | "Decode" >> decode.with_outputs(REJECTS, WITH_IDS, main="batches")
+    decoded.batches.element_type = decoded[WITH_IDS].element_type = Batch
     batches, horizon = decoded.batches, timedelta(microseconds=ids.own_horizon(job))
     if plan.schema.id:  # with no label of its own, since savepoints know its steps by theirs
-        once = DropRepeats(plan.schema.id, horizon=horizon).expand(decoded.with_ids)["batches"]
+        drop_rows = heard_by(RowWarnings(), DropRepeats(plan.schema.id, horizon=horizon))
+        once = drop_rows.expand(decoded[WITH_IDS])["batches"]
         batches = (batches, once) | "Rows" >> beam.Flatten()
     if job.primary_key:
         upsert = Upsert(job.primary_key, cumulative=job.cumulative, horizon=horizon)
-        batches = (batches | "Upsert" >> upsert)["batches"]
+        batches = (batches | "Upsert" >> heard_by(RowWarnings(), upsert))["batches"]
     parts = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
-    panes = parts | "Panes" >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
-    return panes.answers, (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()
+    panes = parts | panes_name >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
+    aside = (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()
+    rejects, caveats = aside | "SortOut" >> beam.Partition(_is_caveats, 2)
+    news = (panes.answers, caveats) | "News" >> beam.Flatten()
+    return news | "Results" >> Results(after_checkpoint), rejects
 
 
-class _Decode(beam.DoFn):
-    def __init__(self, decoder: Decoder) -> None:
-        super().__init__()
-        self._decoder = decoder
-        self._told: set[str] = set()
-
-    def process(self, messages: Any) -> Iterator[Any]:
-        rows = self._decoder.decode(messages)
-        metrics.count(rows.tally)
-        for note in rows.notes - self._told:
-            monitor.tell(note)
-        self._told |= rows.notes
-        yield from (beam.pvalue.TaggedOutput(REJECTS, reject) for reject in rows.rejects)
-        if (batch := rows.batch) is not None:
-            yield beam.pvalue.TaggedOutput("with_ids", batch) if ID in batch.arrays else batch
+def _is_caveats(element: Any, _: int) -> int:
+    return int(isinstance(element, dict))
 
 
 def _by_second(messages: Any) -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """Gathering a bundle's rows by key and slice, and sketching them before the keyed shuffle."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +15,8 @@ from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.transforms.rows.batch import Batch
 
 _BUNDLE_BYTES = 64_000_000
+_ELEMENT_BYTES = 16_000_000
+"""An element may pass this by one part of the same size. Dataflow's limit is 80 MB."""
 
 _LEAST_ROWS = 200
 """For fewer, a sketch's spec alone would outweigh most of what it could save."""
@@ -43,13 +45,29 @@ class Gather(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         if not self._batches:
             return
-        by_shard = defaultdict(list)
-        for part in SliceRows.cut(self._plan, Batch.concatenate(self._batches)):
-            by_shard[shard_of(part.slot[0])].append(self._smallest(part))
+        batch = Batch.concatenate(self._batches)
         self.start_bundle()
-        for shard, parts in by_shard.items():
-            first_stamp = Timestamp(micros=min(part.stamps[0] for part in parts))
-            yield GlobalWindows.windowed_value((shard, parts), first_stamp)
+        by_shard, sizes = defaultdict[int, list[SliceRows]](list), Counter[int]()
+        for whole in SliceRows.cut(self._plan, batch):
+            shard = shard_of(whole.slot[0])
+            for part in self._small_parts(whole):
+                by_shard[shard].append(part)
+                sizes[shard] += part.nbytes
+                if sizes[shard] > _ELEMENT_BYTES:
+                    del sizes[shard]
+                    yield _element(shard, by_shard.pop(shard))
+        yield from (_element(shard, parts) for shard, parts in by_shard.items())
+
+    def _small_parts(self, whole: SliceRows) -> Iterator[SliceRows]:
+        """A sketch cannot be cut, so one that is too large travels as its rows."""
+        if (smallest := self._smallest(whole)).nbytes <= _ELEMENT_BYTES:
+            metrics.count({"sketched": smallest.count} if smallest.rows is None else {})
+            yield smallest
+            return
+        assert whole.rows is not None
+        step = max(whole.count * _ELEMENT_BYTES // whole.nbytes, 1)
+        for at in range(0, whole.count, step):
+            yield SliceRows.of(whole.slot, whole.rows[at : at + step])
 
     def _smallest(self, part: SliceRows) -> SliceRows:
         job = self._plan.job
@@ -57,7 +75,9 @@ class Gather(beam.DoFn):
         least = _LEAST_ROWS_IF_OVERDUE if overdue else _LEAST_ROWS
         if part.count < least or job.session_gap:  # a session's run may have to be split
             return part
-        part = part.smallest(self._plan)
-        if part.rows is None:
-            metrics.count({"sketched": part.count})
-        return part
+        return part.smallest(self._plan)
+
+
+def _element(shard: int, parts: list[SliceRows]) -> Any:
+    first_stamp = Timestamp(micros=min(part.stamps[0] for part in parts))
+    return GlobalWindows.windowed_value((shard, parts), first_stamp)

@@ -7,15 +7,18 @@ from typing import Any
 
 import apache_beam as beam
 
+import pointsketch
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Feed
-from pointsketch.pipelines.formats.writers import to_json
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core.dead_letters import letter
+from pointsketch.pipelines.streaming.core.identity import fingerprints_of
+from pointsketch.pipelines.streaming.graph import savepoints
 from pointsketch.pipelines.streaming.graph.follow import DropRedeliveries, follow
 from pointsketch.pipelines.streaming.graph.source import Read
 from pointsketch.sketches import InputError
@@ -27,6 +30,8 @@ _FLINK_DEFAULTS = {
     # With longer bundles, no result comes until the input stops. Beam spells it so.
     "max_bundle_time_mills": 100,
 }
+_AT_LEAST_ONCE = "streaming_mode_at_least_once"
+_DATAFLOW_SWITCHES = "dataflow_service_options", "experiments"
 _ONE_MACHINE = "checkpoint", "until_idle", "status_every", "metrics_port"
 
 
@@ -37,6 +42,8 @@ def prepared(runner: Runner, job: Job) -> Runner:
     if extra := job.given(*_ONE_MACHINE):
         raise InputError(f"{extra[0]} is for one machine; on a cluster, the runner does that")
     if runner.name == "dataflow":
+        if any(_AT_LEAST_ONCE in str(runner.options.get(name)) for name in _DATAFLOW_SWITCHES):
+            raise InputError(f"{_AT_LEAST_ONCE} would count some rows twice, for good; drop it")
         return runner
     if runner.name not in ("flink", "portable"):
         raise InputError("a stream runs on one machine, on Flink or on Dataflow")
@@ -57,15 +64,29 @@ def run(runner: Runner, plan: Plan, feeds: Sequence[Feed]) -> None:
     job = plan.job
     if job.start_from and job.save_sketch == job.start_from:
         plan = _with_private_starts(plan, runner)
-    pipeline = runner.pipeline()
-    sources = [_read(pipeline, number, feed, runner) for number, feed in enumerate(feeds)]
-    answers, rejects = follow(sources | "Messages" >> beam.Flatten(), plan)
-    answers | "Output" >> beam.ParDo(_Send(str(job.output), job))
-    rejects | "DeadLetters" >> beam.ParDo(_SendLetters(str(job.dead_letter), job))
+    if savepoint := runner.options.get("savepoint_path"):
+        savepoints.check(str(savepoint), plan)
+    pipeline = graph_of(runner, plan, feeds)
     monitor.tell(
         f"following {', '.join(job.inputs)} on the cluster, where it outlives this command"
     )
-    runner.run(pipeline)
+    monitor.tell(f"the job has ended, in the state {runner.run(pipeline)}")
+
+
+def graph_of(runner: Runner, plan: Plan, feeds: Sequence[Feed]) -> beam.Pipeline:
+    job, pipeline = plan.job, runner.pipeline()
+    sources = [_read(pipeline, number, feed, runner) for number, feed in enumerate(feeds)]
+    messages = sources | "Messages" >> beam.Flatten()
+    if runner.name == "dataflow":
+        # It refuses an --update that lacks one of the old job's steps, so this one names all that
+        # must not change: the state's meaning, and the classes of the values that are under way.
+        name = f"Panes {fingerprints_of(plan)[0].hex()[:12]} {pointsketch.__version__}"
+        results, rejects = follow(messages, plan, panes_name=name)
+    else:
+        results, rejects = follow(messages, plan, after_checkpoint=True)
+    results | "Output" >> beam.ParDo(_SendResults(str(job.output), job))
+    rejects | "DeadLetters" >> beam.ParDo(_SendLetters(str(job.dead_letter), job))
+    return pipeline
 
 
 def _with_private_starts(plan: Plan, runner: Runner) -> Plan:
@@ -76,10 +97,10 @@ def _with_private_starts(plan: Plan, runner: Runner) -> Plan:
 
 
 def _read(pipeline: beam.Pipeline, number: int, feed: Feed, runner: Runner) -> beam.PCollection:
-    native = feed.dataflow_transform() if runner.name == "dataflow" else None
-    if native is None:
-        feed.check_resumable()
-    messages = pipeline | f"Read{number}" >> (native or Read(feed))
+    if runner.name == "dataflow" and (native := feed.dataflow_transform()):
+        return pipeline | f"Read{number}" >> native
+    feed.check_resumable()
+    messages = pipeline | f"Read{number}" >> Read(feed)
     if horizon := feed.redelivery_horizon():
         messages = messages | f"DropRedeliveries{number}" >> DropRedeliveries(horizon)
     # However few readers there are, every worker then decodes and sketches.
@@ -87,7 +108,7 @@ def _read(pipeline: beam.Pipeline, number: int, feed: Feed, runner: Runner) -> b
 
 
 class _Send(beam.DoFn):
-    """Sends a bundle's answers before it ends, so that no checkpoint passes an unsent one."""
+    """Sends a bundle's messages before it ends, so that no checkpoint passes an unsent one."""
 
     def __init__(self, address: str, job: Job) -> None:
         super().__init__()
@@ -98,19 +119,19 @@ class _Send(beam.DoFn):
         self._topic = addresses.topic(self._address, self._job)
 
     def start_bundle(self) -> None:
-        self._waiting: list[bytes] = []
+        self._waiting: list[Any] = []
 
     def process(self, element: Any) -> None:
-        self._waiting.append(self._encoded(element))
+        self._waiting.append(element)
 
+
+class _SendResults(_Send):
     def finish_bundle(self) -> None:
         if self._waiting:
-            self._topic.send((data, {}) for data in self._waiting)
-
-    def _encoded(self, answer: Any) -> bytes:
-        return to_json(answer.as_dict()).encode()
+            self._topic.send_results(self._waiting)
 
 
 class _SendLetters(_Send):
-    def _encoded(self, reject: Any) -> bytes:
-        return letter(reject, self._topic)
+    def finish_bundle(self) -> None:
+        if self._waiting:
+            self._topic.send(Outgoing(letter(reject, self._topic)) for reject in self._waiting)

@@ -11,6 +11,8 @@ from typing import Any
 
 import filelock
 
+from pointsketch.pipelines.runtime import monitor
+from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
 from pointsketch.sketches import InputError
@@ -40,7 +42,7 @@ _LOG_BYTES = 8_000_000
 
 
 class Checkpoint:
-    """It is also the `PieceStore`. Every write is to be made within a `transaction`."""
+    """It is also the `AddendStore`. Every write is to be made within a `transaction`."""
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self.database = database
@@ -148,7 +150,7 @@ def open_for_job(path: str | None) -> Iterator[Checkpoint]:
             database = stack.enter_context(closing(_connect(path)))
             with naming_checkpoint(path):
                 Checkpoint(database).verify()
-            database.execute("PRAGMA journal_mode = WAL")
+            database.execute(f"PRAGMA journal_mode = {_journal_for(path)}")
             database.execute("PRAGMA synchronous = FULL")
             database.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
         database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
@@ -178,6 +180,17 @@ def _connect(address: str, uri: bool = False) -> sqlite3.Connection:
     database = sqlite3.connect(address, isolation_level=None, uri=uri)
     database.execute("PRAGMA trusted_schema = OFF")
     return database
+
+
+def _journal_for(path: str) -> str:
+    """SQLite's write-ahead log needs shared memory, which a network file system cannot give."""
+    if (kind := files.network_file_system(path)) is None:
+        return "WAL"
+    monitor.tell(
+        f"warning: the checkpoint is on {kind}, so commits are slower, and are safe only if it "
+        "honours locks and syncs; a local disk is better"
+    )
+    return "TRUNCATE"
 
 
 def _create(path: str) -> None:

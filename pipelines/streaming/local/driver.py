@@ -77,7 +77,7 @@ def _reading(
     with ExitStack() as stack:
         readers = []
         for feed in feeds:
-            opening = Opening(engine.positions.get(feed.address), after_crash)
+            opening = Opening(engine.position_of(feed.address), after_crash)
             reader = stack.enter_context(closing(feed.open(opening)))
             readers.append((reader, feed.redelivery_horizon()))
         yield readers

@@ -3,6 +3,8 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.results.delivery import row_warnings
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.pipelines.streaming.core import identity, ids
+from pointsketch.pipelines.streaming.core import bounds, caveats, identity, ids
 from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
+from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.core.shard import Shard, shard_of
 from pointsketch.pipelines.streaming.core.slices import SliceRows
@@ -21,7 +24,7 @@ from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, naming_
 from pointsketch.pipelines.streaming.local.outbox import Outbox
 from pointsketch.pipelines.streaming.local.seen import SeenIds
 from pointsketch.pipelines.streaming.local.table import LiveTable
-from pointsketch.transforms.rows import digests, live_rows, times
+from pointsketch.transforms.rows import digests, live_rows, times, unchanged
 from pointsketch.transforms.rows.batch import ID, STAMP, Batch
 
 
@@ -31,20 +34,25 @@ class Engine:
     def __init__(
         self, plan: Plan, checkpoint: Checkpoint, on_answer: Callable[[Answer], None] | None
     ) -> None:
+        # The state knows each feed by its first address, whatever servers are named now.
+        plan, first_addresses = _adopt(checkpoint, plan)
+        self._sources = dict(zip(plan.job.inputs, first_addresses, strict=True))
         self._plan = plan
         self._checkpoint = checkpoint
-        self._decoder = Decoder.of(plan)
+        self._decoder = Decoder(plan)
         self._cluster_ids = ClusterIds.of(plan)
         self._seen = SeenIds(checkpoint.database)
         self._table = LiveTable(checkpoint.database)
         self._notes: set[str] = set()
-        self._adopt_checkpoint()
+        self._caveats: Caveats = checkpoint.fact("caveats", {})
         self.outbox = Outbox(plan, checkpoint, on_answer)
         self.tally = Counter[str](checkpoint.fact("tally", {}))
-        self.positions = checkpoint.fact("positions", {})
+        self._positions = checkpoint.fact("positions", {})
         self.shards = defaultdict(Shard, checkpoint.shards())
         self.last_commit = checkpoint.fact("committed", times.now())
-        self._watermarks = checkpoint.fact("watermarks", dict.fromkeys(plan.job.inputs, NEVER))
+        self._watermarks = checkpoint.fact("watermarks") or dict.fromkeys(
+            self._sources.values(), NEVER
+        )
         self._due = {number: self._aggregator(number).next_times() for number in self.shards}
         self._changed: set[int] = set()
 
@@ -52,13 +60,16 @@ class Engine:
     def watermark(self) -> int:
         return int(min(self._watermarks.values()))
 
+    def position_of(self, address: str) -> Any:
+        return self._positions.get(self._sources[address])
+
     def take(self, delivery: Delivery, redelivery_horizon: int) -> None:
         """When this returns, the delivery is committed, and may be acknowledged."""
-        source = delivery.messages.source
-        messages = delivery.messages.not_before(self.watermark)
+        source = self._sources[delivery.messages.source]
+        messages = replace(delivery.messages, source=source).not_before(self.watermark)
         self._watermarks[source] = max(self._watermarks[source], delivery.watermark)
-        moved = self.positions.get(source) != delivery.position
-        self.positions[source] = delivery.position
+        moved = self._positions.get(source) != delivery.position
+        self._positions[source] = delivery.position
         clock = max(delivery.clock, self.watermark)
         if not (len(messages) or moved or self._due_shards(clock, self.watermark)):
             return
@@ -79,14 +90,6 @@ class Engine:
                 self._fire_shard(number, times.now(), NEVER, flush=True)
             self._store()
 
-    def _adopt_checkpoint(self) -> None:
-        if stored := self._checkpoint.fact("job"):
-            with naming_checkpoint(self._plan.job.checkpoint):
-                identity.check_same(stored, self._plan)
-        else:
-            with self._checkpoint.transaction():
-                self._checkpoint.set_fact("job", identity.identity_of(self._plan))
-
     def _new_messages(self, messages: Messages, redelivery_horizon: int) -> Messages:
         job = self._plan.job
         count = len(messages)
@@ -106,6 +109,7 @@ class Engine:
         for reject in rows.rejects:
             self.outbox.add_reject(reject)
         self._tell(sorted(rows.notes))
+        self._note(rows.caveats)
         batch = rows.batch
         if batch is None or ID not in batch.arrays:
             return batch
@@ -119,7 +123,19 @@ class Engine:
         applied = live_rows.apply(rules, changes, self._table.get(live_rows.keys_of(changes)))
         self._table.put(applied.entries)
         self.tally.update(applied.tally)
+        if applied.tally[unchanged.UNKNOWN]:
+            self._note({unchanged.UNKNOWN.removeprefix("warning: "): times.now()})
         return applied.updates
+
+    def _note(self, arisen: Caveats) -> None:
+        """A new kind of caveat is news for the open windows, even if no good row comes with it."""
+        if arisen.keys() - self._caveats.keys() - {caveats.TOO_LATE}:
+            for number in list(self.shards):
+                aggregator = self._aggregator(number)
+                aggregator.report_again()
+                self._due[number] = aggregator.next_times()
+                self._changed.add(number)
+        self._caveats = caveats.merged(self._caveats, arisen)
 
     def _tell(self, notes: Iterable[str]) -> None:
         for note in notes:
@@ -155,6 +171,7 @@ class Engine:
             aggregator = self._aggregator(number)
             turned_away = aggregator.add(parts)
             self.tally.update(turned_away.tally)
+            self._note(turned_away.caveats)
             for reject in turned_away.rejects:
                 self.outbox.add_reject(reject)
             self._due[number] = aggregator.next_times()
@@ -174,7 +191,7 @@ class Engine:
     def _fire_shard(self, number: int, clock: int, watermark: int, flush: bool = False) -> None:
         aggregator = self._aggregator(number)
         for report in aggregator.fire(clock, watermark, flush):
-            self.outbox.add_report(report, RowCounts.of(self.tally))
+            self.outbox.add_report(report, RowCounts.of(self.tally), self._caveats)
         self._due[number] = aggregator.next_times()
         self._changed.add(number)
 
@@ -191,6 +208,22 @@ class Engine:
         self._table.sweep(self.watermark)
         self.last_commit = times.now()
         self._checkpoint.set_fact("tally", self.tally)
-        self._checkpoint.set_fact("positions", self.positions)
+        self._checkpoint.set_fact("positions", self._positions)
+        self._checkpoint.set_fact("caveats", self._caveats)
         self._checkpoint.set_fact("watermarks", self._watermarks)
         self._checkpoint.set_fact("committed", self.last_commit)
+
+
+def _adopt(checkpoint: Checkpoint, plan: Plan) -> tuple[Plan, list[str]]:
+    """The plan that goes on from the checkpoint, and the inputs with which that began."""
+    if stored := checkpoint.fact("job"):
+        with naming_checkpoint(plan.job.checkpoint):
+            plan = bounds.resumed(plan, identity.specs_of(stored))
+            identity.check_same(stored, plan)
+    current = identity.identity_of(plan)
+    if stored:
+        current["settings"] = stored["settings"]
+    if current != stored:
+        with checkpoint.transaction():
+            checkpoint.set_fact("job", current)
+    return plan, current["settings"]["inputs"]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Sink, Topic
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results import answering
@@ -14,7 +15,9 @@ from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.aggregator import Report
+from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.dead_letters import letter
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, sealed, unsealed
 from pointsketch.transforms.rows.chunk import Reject
@@ -33,11 +36,12 @@ class Outbox:
         self._results = addresses.sink(job.output, job) if job.output else None
         self._letters = addresses.sink(job.dead_letter, job) if job.dead_letter else None
 
-    def add_report(self, report: Report, rows: RowCounts) -> None:
+    def add_report(self, report: Report, rows: RowCounts, known: Caveats) -> None:
         if path := answering.sketch_path(self._plan, report.branch, report.slot):
             self._add("sketch", report.sketch, path)
         for answer in report.answers:
-            self._add("result", to_json(replace(answer, rows=rows).as_dict()).encode())
+            record = caveats.added_to(replace(answer, rows=rows).as_dict(), known)
+            self._add("result", to_json(record).encode())
 
     def add_reject(self, reject: Reject) -> None:
         self._add("letter", letter(reject, self._letters))
@@ -72,7 +76,11 @@ class Outbox:
 
     def _write(self, sink: Sink, kind: str) -> None:
         if isinstance(sink, Topic):
-            sink.send((line, {}) for _, line in self._waiting(kind))
+            lines = (line for _, line in self._waiting(kind))
+            if kind == "result":
+                sink.send_results(lines)
+            else:
+                sink.send(map(Outgoing, lines))
             return
         os.makedirs(os.path.dirname(sink.address), exist_ok=True)
         with open(sink.address, "ab") as file:

@@ -16,6 +16,9 @@ TIMEOUT = 20
 _ADDRESS = re.compile(r"kafka://([\w.:,\[\]-]+)/([\w.-]{1,249})", re.ASCII)
 _SECRET = re.compile(r"password|secret|jaas|\.pem$|token|\.config$|passphrase|user")
 
+_REGISTRY_SETTINGS = "basic.auth.", "schema.registry."
+"""Confluent's tools keep these in the same file. They are not the Kafka client's."""
+
 _CONSUMER_DEFAULTS = {
     "group.id": "pointsketch",  # the client wants one, but no group is joined
     "fetch.wait.max.ms": 50,
@@ -26,7 +29,6 @@ _CONSUMER_RULES = {
     "enable.auto.commit": "false",
     "enable.partition.eof": "true",
     "auto.offset.reset": "error",
-    "isolation.level": "read_committed",
     "allow.auto.create.topics": "false",
 }
 _PRODUCER_RULES = {"enable.idempotence": "true", "delivery.report.only.error": True}
@@ -53,28 +55,24 @@ class Cluster:
 
     @classmethod
     def open(cls, address: str, config: str | None) -> Self:
-        return cls(address, *cls.parse(address), _read_settings(config) if config else {})
+        return cls(address, *cls.parse(address), read_settings(config) if config else {})
 
-    def consumer(self) -> Any:
+    def consumer(self, isolation: str = "read_committed") -> Any:
+        rules = _CONSUMER_RULES | {"isolation.level": isolation}
         with self.explaining() as kafka:
-            return kafka.Consumer(_CONSUMER_DEFAULTS | self._shared() | _CONSUMER_RULES)
+            return kafka.Consumer(_CONSUMER_DEFAULTS | self._shared() | rules)
 
-    def producer(self) -> Any:
+    def producer(self, max_bytes: int) -> Any:
         with self.explaining() as kafka:
-            return kafka.Producer(self._shared() | _PRODUCER_RULES)
+            sizes = {"message.max.bytes": max_bytes}
+            return kafka.Producer(self._shared() | _PRODUCER_RULES | sizes)
 
-    def partitions(self, consumer: Any, timeout: float = TIMEOUT) -> list[int]:
-        """Raises the library's error if no broker answers, or the topic does not exist."""
-        kafka = library()
-        try:
-            found = consumer.list_topics(self.topic, timeout=timeout).topics[self.topic]
-        except kafka.KafkaException:
-            if not consumer.assignment():
-                consumer.poll(0)  # which reports the cause, such as a refused login
-            raise
-        if found.error is not None:
-            raise kafka.KafkaException(found.error)
-        return sorted(found.partitions)
+    def admin(self) -> Any:
+        with self.explaining() as kafka:
+            return kafka.admin.AdminClient(self._shared() | {"allow.auto.create.topics": False})
+
+    def place(self, partition: int, offset: int = -1) -> Any:
+        return library().TopicPartition(self.topic, partition, offset)
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.address}: {self.without_secrets(text)}")
@@ -101,12 +99,13 @@ class Cluster:
 
         # The client's own log could show a setting, so it is off, and errors come through `note`.
         ours = {"bootstrap.servers": self.servers, "log_level": 0, "error_cb": note}
-        return {name: value for name, value in self.settings.items() if name != "debug"} | ours
+        names = (n for n in self.settings if n != "debug" and not n.startswith(_REGISTRY_SETTINGS))
+        return {name: self.settings[name] for name in names} | ours
 
 
 def library() -> Any:
     try:
-        import confluent_kafka
+        import confluent_kafka.admin
     except ImportError:
         raise InputError(
             "Kafka needs the extra 'kafka': in the checkout, pip install '.[kafka]'"
@@ -114,7 +113,7 @@ def library() -> Any:
     return confluent_kafka
 
 
-def _read_settings(path: str) -> dict[str, str]:
+def read_settings(path: str) -> dict[str, str]:
     settings = {}
     for number, line in enumerate(decode_document(files.read(path)).splitlines(), 1):
         if not line.strip() or line.lstrip().startswith(("#", "!")):

@@ -1,19 +1,17 @@
 """pubsub://projects/PROJECT/topics/NAME and pubsub://projects/PROJECT/subscriptions/NAME."""
 
-import os
 import uuid
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from pointsketch.pipelines.connectors.base import Feed, Opening, Reader, Service, Topic
-from pointsketch.pipelines.connectors.messages import Messages
+from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, resource, service
-from pointsketch.pipelines.connectors.services.pubsub.reader import SubscriptionReader
+from pointsketch.pipelines.connectors.services.pubsub.reader import SubscriptionReader, Terms
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows.times import SECOND
 
@@ -24,6 +22,9 @@ _LONGEST_LEASE = 600
 _LONGEST_RETENTION = 31 * 86_400
 """The service's limits, in seconds. They stand in if we may not look the subscription up."""
 
+_LONGEST_BACKOFF, _USUAL_ATTEMPTS = 600, 5
+"""What a retry policy and a dead-letter policy come to if they state nothing."""
+
 _OWN_LEASE = 20
 _OWN_RETENTION = 7 * 86_400
 _OWN_EXPIRY = 86_400
@@ -31,23 +32,27 @@ _OWN_EXPIRY = 86_400
 
 
 class PubSubTopic(Topic):
-    max_bytes = 10_000_000
+    @property
+    def max_bytes(self) -> int:
+        return 9_990_000  # the service allows 10 MB for a whole request
 
     def check(self) -> None:
         _look_up(self.address, resource(self.address, "topics"))
 
-    def send(self, messages: Iterable[tuple[bytes, Mapping[str, str]]]) -> int:
+    def send(self, messages: Iterable[Outgoing]) -> int:
         topic = resource(self.address, "topics")
         pending = deque[tuple[Any, int]]()
         count = pending_bytes = 0
         with service(self.address):
-            for data, attributes in messages:
+            for message in messages:
+                data, key = message.data, message.key or ""
                 if len(data) > self.max_bytes:
                     raise InputError(
                         f"a message of {len(data):,} bytes is over Pub/Sub's limit of "
                         f"{self.max_bytes:,}"
                     )
-                pending.append((self._publisher.publish(topic, data, **attributes), len(data)))
+                future = self._publisher.publish(topic, data, key, **message.attributes)
+                pending.append((future, len(data)))
                 pending_bytes += len(data)
                 count += 1
                 while len(pending) > _IN_FLIGHT or pending_bytes > _IN_FLIGHT_BYTES:
@@ -61,7 +66,8 @@ class PubSubTopic(Topic):
     @cached_property
     def _publisher(self) -> Any:
         with service(self.address) as pubsub:
-            return pubsub.PublisherClient()
+            ordered = pubsub.types.PublisherOptions(enable_message_ordering=True)
+            return pubsub.PublisherClient(publisher_options=ordered)
 
 
 @dataclass(frozen=True)
@@ -72,16 +78,17 @@ class PubSubFeed(Feed):
             raise InputError("--start-at is for Kafka; a subscription keeps its own place")
 
     def check(self) -> None:
-        _look_up(self.address, self._name)
+        if attempts := (_look_up(self.address, self._name) and self._terms().attempts):
+            monitor.tell(
+                f"warning: {self.address} has a dead-letter policy, so a message that is handed "
+                f"back {attempts} times, as at restarts, is never counted"
+            )
 
     def open(self, opening: Opening) -> Reader:
         # A subscription that looks empty is believed after a tenth of the lateness.
         doubt = min(max(self.settings.allowed_lateness // 10, SECOND), 15 * SECOND)
-        if not self._is_topic:
-            lease, _ = self._terms()
-            return SubscriptionReader(self.address, self._name, lease, doubt, opening.after_crash)
-        name = self._subscribe()
-        return SubscriptionReader(self.address, name, _OWN_LEASE, doubt, False, owned=True)
+        name = self._subscribe() if self._is_topic else self._name
+        return SubscriptionReader(self.address, name, self._terms(), doubt, opening, self._is_topic)
 
     def check_resumable(self) -> None:
         if self._is_topic:
@@ -91,20 +98,13 @@ class PubSubFeed(Feed):
             )
 
     def redelivery_horizon(self) -> int:
-        return (_OWN_RETENTION if self._is_topic else self._terms()[1]) * SECOND
+        return self._terms().retention * SECOND
 
     def dataflow_transform(self) -> Any:
-        import apache_beam as beam
+        from pointsketch.pipelines.connectors.services.pubsub.dataflow import ReadNatively
 
         kind = "topic" if self._is_topic else "subscription"
-        try:
-            read = beam.io.ReadFromPubSub(**{kind: self._name}, with_attributes=True)
-        except ValueError as error:
-            raise InputError(f"{self.address}: {error}") from None
-        address = self.address
-        return read | beam.Map(
-            lambda received, at=beam.DoFn.TimestampParam: _one_message(received, address, at)
-        )
+        return ReadNatively(self.address, kind, self._name)
 
     @property
     def _name(self) -> str:
@@ -114,14 +114,22 @@ class PubSubFeed(Feed):
     def _is_topic(self) -> bool:
         return "/topics/" in self._name
 
-    def _terms(self) -> tuple[int, int]:
-        """The subscription's lease and retention, in seconds."""
+    def _terms(self) -> Terms:
+        if self._is_topic:
+            return Terms(_OWN_LEASE, _OWN_RETENTION)
         found = _look_up(self.address, self._name)
         if found is None:
-            return _LONGEST_LEASE, _LONGEST_RETENTION
+            return Terms(_LONGEST_LEASE, _LONGEST_RETENTION)
         spans = found.message_retention_duration, found.topic_message_retention_duration
-        retention = max(int(span.total_seconds()) if span else 0 for span in spans)
-        return found.ack_deadline_seconds or _OWN_LEASE, retention or _OWN_RETENTION
+        retention = max(map(_seconds, spans))
+        backoff = _seconds(found.retry_policy.maximum_backoff) or _LONGEST_BACKOFF
+        attempts = found.dead_letter_policy.max_delivery_attempts or _USUAL_ATTEMPTS
+        return Terms(
+            found.ack_deadline_seconds or _OWN_LEASE,
+            retention or _OWN_RETENTION,
+            backoff if "retry_policy" in found else 0,
+            attempts if found.dead_letter_policy.dead_letter_topic else 0,
+        )
 
     def _subscribe(self) -> str:
         name = f"{self._name.partition('/topics/')[0]}/subscriptions/pointsketch-{uuid.uuid4().hex}"
@@ -151,11 +159,8 @@ def _look_up(address: str, name: str) -> Any:
             return None
 
 
-def _one_message(received: Any, address: str, published: Any) -> Messages:
-    moments = np.array([published.micros])
-    name = received.message_id or os.urandom(8).hex()
-    attributes = dict(received.attributes or {})
-    return Messages(address, [name], [received.data or b""], [None], [attributes], moments, moments)
+def _seconds(span: Any) -> int:
+    return int(span.total_seconds()) if span else 0
 
 
 SERVICE = Service(PubSubFeed, PubSubTopic)

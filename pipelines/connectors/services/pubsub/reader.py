@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.connectors.base import Reader
+from pointsketch.pipelines.connectors.base import Opening, Reader
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, service
 from pointsketch.pipelines.connectors.services.pubsub.leases import Leases
@@ -27,6 +27,24 @@ _PULLS_AHEAD = 8
 """No more is read ahead, so a backlog waits in the service and not in memory."""
 
 _LEAST_PULLS = 3
+
+_LAST_ATTEMPT = (
+    "has delivered messages as often as its dead-letter policy allows, so others may have gone to "
+    "its dead-letter topic unread"
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A subscription's settings. Times are in seconds."""
+
+    lease: int
+    retention: int
+    backoff: int = 0
+    """Under a retry policy, the longest that a message waits after it is handed back."""
+
+    attempts: int = 0
+    """Under a dead-letter policy, how often a message is delivered at most."""
 
 
 class Watermark:
@@ -69,28 +87,32 @@ class SubscriptionReader(Reader):
     """A thread pulls ahead.
 
     A dead reader, or a reply that was lost, keeps its messages hidden for one lease. So after a
-    crash or a broken pull, the watermark waits that long.
+    crash or a broken pull, the watermark waits that long. It also waits for a retry policy's
+    backoff, then and after a clean stop.
     """
 
     def __init__(
         self,
         address: str,
         name: str,
-        lease: int,
+        terms: Terms,
         doubt: int,
-        after_crash: bool,
-        owned: bool = False,
+        opening: Opening,
+        owned: bool,
     ) -> None:
         self._address = address
         self._name = name
         self._owned = owned
         with service(address) as pubsub:
             self._client = pubsub.SubscriberClient()
-        self._leases = Leases(self._client, name, lease)
-        self._lease = lease
+        self._leases = Leases(self._client, name, terms.lease)
+        self._terms = terms
+        self._gaps: dict[str, int] = {}
         self._watermark = Watermark(doubt)
-        if after_crash:
+        if opening.after_crash and not owned:
             self._wait_for_a_lease()
+        elif opening.position and terms.backoff:
+            self._watermark.hold(times.now() + (terms.backoff + 1) * SECOND)
         self._pulled = queue.Queue[_Pulled | Exception](_PULLS_AHEAD)
         self._last = _Pulled()
         self._position = uuid.uuid4().hex
@@ -145,10 +167,12 @@ class SubscriptionReader(Reader):
             attributes=[dict(m.attributes) if m.attributes else {} for m in received],
             published=published,
             stamps=np.minimum(published, times.now()),
+            gaps=dict(self._gaps),
         )
 
     def _wait_for_a_lease(self) -> None:
-        self._watermark.hold(times.now() + (self._lease + 1) * SECOND)
+        hidden = self._terms.lease + self._terms.backoff
+        self._watermark.hold(times.now() + (hidden + 1) * SECOND)
 
     def _work(self) -> None:
         try:
@@ -197,6 +221,8 @@ class SubscriptionReader(Reader):
         self._watermark.note(started, min([started, *map(_publish_time, messages)]))
         if not messages:
             return _Pulled(watermark=self._watermark.value, empty_at=started)
+        if 0 < self._terms.attempts <= max(item.delivery_attempt for item in received):
+            self._gaps = {f"{self._address} {_LAST_ATTEMPT}": started}
         lease = self._leases.hold([item.ack_id for item in received])
         return _Pulled(messages, lease, self._watermark.value)
 

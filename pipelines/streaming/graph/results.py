@@ -1,0 +1,63 @@
+"""The last step before the sinks: each answer becomes a line of JSON, with the job's caveats."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders import BytesCoder
+from apache_beam.transforms import userstate
+
+from pointsketch.pipelines.formats.writers import to_json
+from pointsketch.pipelines.streaming.core import caveats
+from pointsketch.pipelines.streaming.core.shard import shard_of
+
+_LANES = 8
+"""A key's results all take one lane, and so stay in order. Every lane hears of every caveat."""
+
+_RESULT, _CAVEATS = b"r", b"c"
+
+
+class Results(beam.PTransform):
+    """Takes answers and `Caveats`, and emits bytes.
+
+    With `after_checkpoint`, the runner lets a result through only once it is in a checkpoint. A
+    failure can then repeat a result, but never publishes another in its place.
+    """
+
+    def __init__(self, after_checkpoint: bool) -> None:
+        super().__init__()
+        self._after_checkpoint = after_checkpoint
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        keyed = elements | "ByLane" >> beam.FlatMap(_by_lane).with_output_types(tuple[int, bytes])
+        step = _StableParDo if self._after_checkpoint else beam.ParDo
+        return keyed | "AddCaveats" >> step(_AddCaveats()).with_output_types(bytes)
+
+
+def _by_lane(element: Any) -> Iterator[tuple[int, bytes]]:
+    if isinstance(element, dict):
+        yield from ((lane, _CAVEATS + json.dumps(element).encode()) for lane in range(_LANES))
+    else:
+        yield shard_of(element.key) % _LANES, _RESULT + to_json(element.as_dict()).encode()
+
+
+class _StableParDo(beam.ParDo):
+    """Beam's model has this property, for which the Python SDK has no annotation."""
+
+    def to_runner_api_parameter(self, context: Any, **options: Any) -> tuple[str, Any]:
+        urn, payload = super().to_runner_api_parameter(context, **options)
+        payload.requires_stable_input = True
+        return urn, payload
+
+
+class _AddCaveats(beam.DoFn):
+    _KNOWN = userstate.ReadModifyWriteStateSpec("caveats", BytesCoder())
+
+    def process(self, element: Any, state: Any = beam.DoFn.StateParam(_KNOWN)) -> Iterator[bytes]:
+        kind, text = element[1][:1], element[1][1:]
+        known = json.loads(state.read() or "{}")
+        if kind == _CAVEATS:
+            state.write(json.dumps(caveats.merged(known, json.loads(text))).encode())
+        else:
+            yield to_json(caveats.added_to(json.loads(text), known)).encode() if known else text

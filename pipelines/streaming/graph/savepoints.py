@@ -1,0 +1,41 @@
+"""Telling at launch whether a Flink savepoint is this job's. Later, it would fail without end."""
+
+import re
+
+from pointsketch.pipelines.planning.plan import Plan
+from pointsketch.pipelines.runtime import monitor
+from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core.identity import fingerprints_of
+from pointsketch.sketches import InputError
+
+_SHARD = re.compile(rb'\{"version":\d+,"keys":\{')
+"""How a shard's state begins. Its job's fingerprint stands before it."""
+
+_BLOCK_BYTES, _OVERLAP = 16_000_000, 100
+
+
+def check(savepoint: str, plan: Plan) -> None:
+    """Raise `InputError` if it is another job's, and warn if that cannot be seen from here."""
+    path = re.sub("^file:/*", "/", savepoint).removesuffix("/_metadata")
+    own = fingerprints_of(plan)
+    try:
+        found = next(filter(None, (_fingerprint(f, len(own[0])) for f in files.below(path))), None)
+    except (OSError, InputError):
+        found = None
+    if found is None:
+        monitor.tell(f"warning: it cannot be seen from here whether {savepoint} is this job's")
+    elif found not in own:
+        raise InputError(
+            f"{savepoint} is of a job with other input, columns, windows or sketches; give that "
+            "job's settings, or begin a new job from its snapshots with --start-from"
+        )
+
+
+def _fingerprint(path: str, size: int) -> bytes | None:
+    with files.open_binary(path) as file:
+        data = b""
+        while block := file.read(_BLOCK_BYTES):
+            data = data[-_OVERLAP:] + block
+            if found := _SHARD.search(data, size):
+                return data[found.start() - size : found.start()]
+    return None

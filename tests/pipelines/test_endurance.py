@@ -1,0 +1,268 @@
+"""What a live job meets in a month: wrong clocks, lost rows, drift, and schemas that change."""
+
+import io
+import json
+import os
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from types import SimpleNamespace
+
+import fastavro
+import numpy as np
+import pytest
+
+from pointsketch.pipelines.connectors import outgoing
+from pointsketch.pipelines.connectors.messages import Delivery
+from pointsketch.pipelines.connectors.services.kafka.partition import End, Partition
+from pointsketch.pipelines.connectors.services.kafka.position import Position
+from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core.decoding import Decoder
+from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
+from pointsketch.pipelines.streaming.local.engine import Engine
+from pointsketch.sketches import InputError, Sketch
+from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows.batch import POINTS
+from tests.scripts import Containing, deliver, messages_of, plan_of, play, row, sent
+from tests.support import ROOT
+
+KAFKA = "kafka://127.0.0.1:1/rows"
+YEAR_2100 = 4_102_444_800
+both_drivers = pytest.mark.parametrize("driver", ["local", "beam"])
+pytestmark = pytest.mark.usefixtures("command")
+
+
+def stamps_of(seconds, fetched_at_once):
+    """The stamps and publish times that a partition gives these timestamps, in seconds."""
+    messages = [
+        SimpleNamespace(offset=lambda n=n: n, timestamp=lambda s=s: (1, s * 1000), value=bytes)
+        for n, s in enumerate(seconds)
+    ]
+    partition = Partition(0, end=End(len(messages), asked_at=10**15))
+    for at in range(0, len(messages), fetched_at_once):
+        partition.hold(np.array(messages[at : at + fetched_at_once]), look_ahead=32)
+        partition.pass_end(look_ahead=32)
+    _, published, stamps = partition.release(partition.reached)
+    return (stamps // 10**6).tolist(), (published // 10**6).tolist()
+
+
+@pytest.mark.parametrize("wrong", [-1, 0, 1300, YEAR_2100, 1_700_000_000_000, 9 * 10**15])
+@pytest.mark.parametrize("at_once", [1, 200])
+def test_one_wrong_timestamp_moves_no_other_stamp(wrong, at_once):
+    right = list(range(1000, 1200))
+    stamps, published = stamps_of([*right[:50], wrong, *right[51:]], at_once)
+    assert np.abs(np.array(stamps) - right).max() <= 2
+    assert times.are_valid(np.array(published) * 10**6).all()
+
+
+def test_a_fast_producer_does_not_move_the_clock_though_it_sends_most_messages():
+    right = np.arange(1000, 1200)
+    stamps, _ = stamps_of((right + 5000 * (right % 10 < 9)).tolist(), 50)
+    assert np.abs(stamps - right).max() <= 20
+
+
+def test_positions_of_both_formats_are_read():
+    stored = json.loads((ROOT / "tests/frozen/live-v2/kafka-position.json").read_text())
+    assert Position.from_plain(stored).as_plain(tombstone_life=10**7) == stored
+    (partition,) = Position.from_plain({"3": [17, 5_000_000]}).partitions.values()
+    assert (partition.fetched, partition.reached, partition.last) == (17, 5_000_000, None)
+
+
+@both_drivers
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_producer_that_is_stuck_in_the_past_holds_no_window_open(driver, cumulative):
+    script = [sent(at, [row(at), row(1)]) for at in range(1005, 1066, 15)]
+    results, letters = play(driver, script, until=1066, cumulative=cumulative)
+    closed = [r["window_end"][-6:-1] for r in results if r["final"]]
+    assert closed[-2:] == ["17:10", "17:20"]
+    assert not letters
+
+
+@both_drivers
+def test_a_row_from_the_future_hides_no_late_delete(driver):
+    script = [sent(1, [row(1, op="+"), row(2, op="+"), row(YEAR_2100, op="+")])]
+    script.append(sent(50, row(1, op="-")))
+    results, _ = play(driver, script, until=99, cumulative=True, op_column="op")
+    assert [result["count"] for result in results if result["final"]] == [2, 1]
+
+
+@pytest.mark.parametrize(("future_is_stale", "count"), [(False, 4), (True, 3)])
+def test_a_job_does_not_start_from_a_snapshot_in_the_future(future_is_stale, count):
+    totals = {"cumulative": True, "early": "1s"}
+    play("local", [sent(1, [row(1), row(2), row(YEAR_2100)])], until=9, save_sketch="s", **totals)
+    os.utime(sorted(Path("s").iterdir())[future_is_stale], (1, 1))
+    results, _ = play("local", [sent(21, row(21))], until=99, start_from="s", **totals)
+    assert (results[-1]["window_end"], results[-1]["count"]) == ("1970-01-01T00:00:30Z", count)
+
+
+def test_a_drain_reports_every_row_and_closes_no_window():
+    now = times.now() // 10**6
+    results, _ = play("beam", [sent(now, row(now))], window="1000d")
+    assert [(r["pane"], r["count"], r["final"]) for r in results] == [("early", 1, False)]
+
+
+@both_drivers
+@pytest.mark.parametrize(("cumulative", "later"), [(False, []), (True, [Containing("away")])])
+def test_rows_that_were_turned_away_are_a_warning_where_they_may_lack(driver, cumulative, later):
+    script = [sent(1, [row(1), row(1, 101)]), sent(41, row(41, 9))]
+    results, _ = play(driver, script, cumulative=cumulative)
+    assert [(r["warnings"], r["exact"]) for r in results if r["final"]] == [
+        ([Containing("turned away")], False),
+        (later, not later),
+    ]
+
+
+def run_once(step, watermark, **settings):
+    """The last answer of a job that resumes from its checkpoint, takes a step and stops."""
+    answers = []
+    with open_for_job("state") as checkpoint:
+        plan = plan_of(checkpoint="state", cumulative=True, save_sketch="saved", **settings)
+        engine = Engine(plan, checkpoint, answers.append)
+        messages = messages_of(step, plan.job.inputs[0])
+        engine.take(Delivery(messages, watermark * 10**6), 0)
+        engine.flush()
+        engine.outbox.send()
+    return answers[-1].result
+
+
+def test_wider_bounds_keep_the_total_of_a_checkpoint_and_of_snapshots():
+    run_once([sent(1, [row(1, x % 100) for x in range(3000)])], 1)
+    assert run_once([sent(50, row(50, 5))], 50).count == 3001  # its first window is now a sketch
+    wider = run_once([sent(51, [row(51, 90_000), row(51, 200_000)])], 51, bounds="0:1e5")
+    assert (wider.count, wider.warnings) == (3002, [Containing("turned away")])
+    assert run_once([sent(52, row(52, -1e9))], 52, bounds=None).count == 3003
+    for other in {"bounds": "1:50"}, {"bounds": "0:1e5", "seed": 1}:
+        with pytest.raises(InputError, match="another job's"):
+            run_once([sent(53, row(53))], 53, **other)
+
+    Path("first").mkdir()
+    min(Path("saved").iterdir()).rename("first/kmeans__19700101T000000Z_19700101T000010Z.sketch")
+    settings = {"cumulative": True, "start_from": "first", "bounds": "-1e6:1e6"}
+    results, _ = play("local", [sent(60, row(60, 3001e2 - 148_500))], **settings)
+    assert results[-1]["centers"] == [[pytest.approx(100)]]
+
+
+@both_drivers
+def test_a_job_with_no_bounds_takes_any_drift_and_saves_the_batch_jobs_bytes(driver, command):
+    rows = [row(1 + n // 100, round(1.02**n, 3)) for n in range(600)]
+    script = [sent(1 + at // 100, rows[at : at + 200]) for at in range(0, 600, 200)]
+    results, letters = play(driver, script, bounds=None, cumulative=True, save_sketch="live")
+    assert results[-1]["centers"] == [[pytest.approx(np.mean([r["x"] for r in rows]))]]
+    assert not letters
+    (saved,) = Path("live").iterdir()
+    Path("rows.json").write_text(json.dumps(rows))
+    command("kmeans", "rows.json", "--k=1", "--like", saved, "--save-sketch=batch")
+    assert Sketch.load("batch") == Sketch.load(saved)
+
+
+def test_a_problem_that_cannot_widen_still_needs_bounds():
+    with pytest.raises(InputError, match="needs --bounds"):
+        plan_of([{"name": "maxcut"}], bounds=None)
+
+
+def test_a_checkpoint_resumes_through_other_servers_but_not_from_another_topic():
+    run_once([sent(1, row(1))], 1, inputs=[KAFKA])
+    assert run_once([sent(2, row(2))], 2, inputs=[KAFKA.replace(":1", ":1,b:2")]).count == 2
+    with pytest.raises(InputError, match="another job's"):
+        run_once([sent(3, row(3))], 3, inputs=[f"{KAFKA}2"])
+
+
+def test_a_checkpoint_on_a_network_file_system_has_no_write_ahead_log(command, monkeypatch):
+    mounts = Path("mounts")
+    mounts.write_text(f"/dev/a / ext4 rw 0 0\nhost:/x {Path.cwd()}/a\\040b nfs4 rw 0 0\n")
+    monkeypatch.setattr(files, "_MOUNTS", mounts)
+    for path, mode in ("state", "wal"), ("a b/state", "truncate"):
+        with open_for_job(path) as checkpoint:
+            assert checkpoint.database.execute("PRAGMA journal_mode").fetchone() == (mode,)
+            deliver(Engine(plan_of(), checkpoint, None), [sent(1, row(1))])
+    assert command.capsys.readouterr().err.count("is on nfs4") == 1
+
+
+def test_a_large_result_is_sent_in_parts_that_fit_and_join_up():
+    record = {"problem": "kmeans", "key": "é" * 300, "pane_index": 2, "text": '"\\é' * 9000}
+    parts = list(outgoing.of_result(json.dumps(record).encode(), max_bytes=9000))
+    assert max(len(part.data) + len(part.key.encode()) for part in parts) < 9000
+    assert json.loads("".join(json.loads(part.data)["text"] for part in parts)) == record
+    assert len({part.key for part in parts}) == 1 < len(parts)
+
+
+def avro_record(name, **fields):
+    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
+    return {"type": "record", "name": name, "fields": listed}
+
+
+PLACE = avro_record("Place", x="double")
+SCHEMAS = {
+    1: avro_record("Row", id="long", x="long"),
+    2: avro_record("Row", note=["null", "string"], id="long", x="double"),
+    3: avro_record("Key", id="long"),
+    4: avro_record("Row", id="long", x="long", home="Place"),
+}
+PAGES = {f"/schemas/ids/{n}": {"schema": json.dumps(schema)} for n, schema in SCHEMAS.items()}
+PAGES["/schemas/ids/4"]["references"] = [{"name": "Place", "subject": "place", "version": 1}]
+PAGES["/subjects/place/versions/1"] = {"schema": json.dumps(PLACE)}
+PAGES["/schemas/ids/5"] = {"schemaType": "JSON", "schema": "{}"}
+PAGES["/schemas/ids/6"] = {"schemaType": "PROTOBUF", "schema": ""}
+
+
+class Registry(BaseHTTPRequestHandler):
+    def do_GET(self):
+        known = self.headers["Authorization"] == "Basic bWU6c2VjcmV0"
+        self.send_response(401 if not known else 200 if self.path in PAGES else 404)
+        self.end_headers()
+        self.wfile.write(json.dumps(PAGES.get(self.path, {"error_code": 40403})).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def registry_settings(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    Path("login").write_text("basic.auth.user.info=me:secret\n")
+    with HTTPServer(("127.0.0.1", 0), Registry) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        address = f"http://127.0.0.1:{server.server_port}"
+        yield {"inputs": [KAFKA], "time_column": None, "schema_registry": address}
+        server.shutdown()
+
+
+def framed(number, record):
+    data = io.BytesIO()
+    if number in SCHEMAS:
+        schema = json.loads(json.dumps(SCHEMAS[number]).replace('"Place"', json.dumps(PLACE)))
+        fastavro.schemaless_writer(data, schema, record)
+    else:
+        data.write(json.dumps(record).encode())
+    return b"\0" + number.to_bytes(4) + data.getvalue()
+
+
+def test_each_message_is_read_by_its_writers_schema(registry_settings):
+    contents = [
+        framed(1, {"id": 1, "x": 1}),
+        framed(2, {"note": "new", "id": 2, "x": 2.5}),
+        framed(4, {"id": 3, "x": 3, "home": {"x": 0}}),
+        framed(5, {"id": 4, "x": 4}),
+        framed(6, {}),
+        framed(7, {}),
+    ]
+    step = [*(sent(1, data) for data in contents), sent(1, None, key=framed(3, {"id": 2}))]
+    plan = plan_of(kafka_config="login", primary_key="id", **registry_settings)
+    rows = Decoder(plan).decode(messages_of(step, KAFKA))
+    assert sorted(rows.batch.arrays[POINTS][rows.batch.weights > 0, 0]) == [1, 2.5, 3, 4]
+    assert rows.tally["deleted"] == 1
+    assert [reject.reason for reject in rows.rejects] == [
+        Containing("PROTO"),
+        Containing("unknown"),
+    ]
+
+
+def test_a_registry_that_cannot_be_asked_stops_the_job_and_rejects_nothing(registry_settings):
+    decoder = Decoder(plan_of(**registry_settings))
+    with pytest.raises(InputError, match="401"):
+        decoder.decode(messages_of([sent(1, framed(1, {"id": 1, "x": 1}))], KAFKA))
+
+
+def test_framed_json_needs_no_registry():
+    messages = messages_of([sent(1, framed(5, row(1, 7)))], KAFKA)
+    assert Decoder(plan_of()).decode(messages).batch.arrays[POINTS].tolist() == [[7]]

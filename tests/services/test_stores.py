@@ -1,0 +1,147 @@
+"""The installed command on S3 and on Cloud Storage, as moto and an emulator play them."""
+
+import io
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import boto3
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from google.cloud import storage
+
+from pointsketch.pipelines.batch import spill
+from pointsketch.pipelines.storage import files, stores
+from tests.services.processes import HOST, Server, free_port, listens
+from tests.support import blobs, folder_bytes
+
+
+@dataclass
+class Store:
+    """`put` and `objects` go through the store's own client. `flags` tell the command the way."""
+
+    root: str
+    put: object
+    objects: object
+    flags: tuple
+
+
+def serving(module, words, port, folder):
+    command = [sys.executable, "-m", module, *words, f"--host={HOST}", f"--port={port}"]
+    return Server(command, folder / "store.log", lambda: listens(port))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_real_credentials():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "GOOGLE_"))]:
+            patch.delenv(name)
+        for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
+            patch.setenv(name, "dummy")
+        for name in "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE":
+            patch.setenv(name, os.devnull)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("no_proxy", HOST)
+        patch.setattr("google.auth.default", lambda *_, **__: pytest.fail("it sought credentials"))
+        yield
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    port = free_port()
+    with serving("moto.server", [], port, tmp_path_factory.mktemp("s3")):
+        address = f"http://{HOST}:{port}"
+        bucket = boto3.resource("s3", endpoint_url=address).create_bucket(Bucket="lake")
+        yield Store(
+            "s3://lake",
+            lambda name, data: bucket.put_object(Key=name, Body=data),
+            lambda: {each.key: each.get()["Body"].read() for each in bucket.objects.all()},
+            (f"--s3_endpoint_url={address}",),
+        )
+
+
+@pytest.fixture(scope="module")
+def gcs(tmp_path_factory):
+    port, folder = free_port(), tmp_path_factory.mktemp("gcs")
+    words = "start", "--in-memory", "--default-bucket=lake"
+    with (
+        serving("gcp_storage_emulator", words, port, folder),
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("STORAGE_EMULATOR_HOST", f"http://{HOST}:{port}")
+        bucket = storage.Client.create_anonymous_client().bucket("lake")
+        yield Store(
+            "gs://lake",
+            lambda name, data: bucket.blob(name).upload_from_string(data),
+            lambda: {blob.name: blob.download_as_bytes() for blob in bucket.list_blobs()},
+            ("--no_auth",),
+        )
+
+
+@pytest.fixture(params=["s3", "gcs"])
+def store(request):
+    return request.getfixturevalue(request.param)
+
+
+def fill(store, folder):
+    """The same files on the store and on disk, at several depths. The store has folder markers."""
+    for number, name in enumerate(["a.parquet", "day=1/b.parquet", "day=1/deep/c.parquet"]):
+        x, y = blobs(8000, 2, seed=number).T
+        ids = np.arange(8000) + 5000 * number
+        pq.write_table(pa.table({"id": ids, "x": x, "y": y, "g": ids % 2}), data := io.BytesIO())
+        store.put(f"{folder}/{name}", data.getvalue())
+        files.write(f"{folder}/{name}", data.getvalue())
+    for marker in "", "day=1/":
+        store.put(f"{folder}/{marker}", b"")
+
+
+def below(store, folder):
+    found = store.objects().items()
+    return {name.removeprefix(folder): data for name, data in found if name.startswith(folder)}
+
+
+def test_a_folder_gives_the_local_jobs_results_and_sketches(command, store):
+    fill(store, "rows")
+
+    def run(root, *more):
+        outputs = f"--output={root}out/results.jsonl", f"--dead-letter={root}out/bad.jsonl"
+        words = "--k=3", "--columns=x,y", "--key-column=g", f"--save-sketch={root}out"
+        command("kmeans", f"{root}rows/", *words, *outputs, *more)
+
+    run("")
+    run(f"{store.root}/", f"--temp_location={store.root}/scratch", *store.flags)
+    assert below(store, "out/") == folder_bytes("out")
+    assert (len(folder_bytes("out")), Path("out/bad.jsonl").read_bytes()) == (4, b"")
+    assert not below(store, "scratch/")
+    saved = command.result("kmeans", f"{store.root}/out/*.sketch", "--k=3", *store.flags)
+    assert saved["count"] == 24_000
+
+
+@pytest.mark.parametrize("pattern", ["**/*.parquet", "*.parquet", "*/*", "day=1/**", "**/c.p*"])
+def test_a_glob_matches_what_it_does_on_a_disk(command, store, pattern):
+    fill(store, "globs")
+    stores.use_options(dict([store.flags[0][2:].partition("=")[::2]]) | {"no_auth": True})
+    found = files.match(f"{store.root}/globs/{pattern}")
+    local = files.match(f"globs/{pattern}")
+    assert found == {f"{store.root}/{path}": size for path, size in local.items()} != {}
+
+
+def test_upserts_open_each_scratch_file_once_for_many_shards(command, store, monkeypatch):
+    fill(store, "changes")
+    monkeypatch.setattr(spill, "SHARD_BYTES", 22_000)
+    opened, open_binary = [], stores.open_binary
+    monkeypatch.setattr(stores, "open_binary", lambda at: opened.append(at) or open_binary(at))
+    words = "kmeans", "changes", "--k=1", "--columns=x,y", "--bounds=-99:99", "--primary-key=id"
+    remote = command.result(*words, f"--temp_location={store.root}/scratch", *store.flags)
+    assert remote == command.result(*words)
+    assert remote["count"] == 18_000
+    assert 0 < sum("changes-" in path for path in opened) <= 3 * 7
+
+
+def test_a_missing_bucket_or_file_is_named(command, store):
+    for path in f"{store.root}/none.csv", f"{store.root}-none/rows/":
+        assert path.rstrip("/") in command.error("f2", path, *store.flags)
