@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pointsketch.sketches import Grid
-from pointsketch.sketches.toolkit import EUCLIDEAN, Floats
+from pointsketch.sketches.toolkit import EUCLIDEAN, Floats, Reals
 from pointsketch.transforms.rows.names import listing, numbered
 
 _LEAST_ROWS = 20
@@ -16,9 +16,9 @@ _LEAST_EMBEDDING = 8
 """With fewer columns than this, one of them may well set the direction."""
 
 
-def grid_warnings(grid: Grid, points: Floats) -> Iterator[str]:
+def grid_warnings(grid: Grid, rows: Reals) -> Iterator[str]:
     """What is wrong with measuring distances between these points on this grid."""
-    points = points.astype(np.float64)
+    points = rows.astype(np.float64)
     names = list(grid.columns or numbered(points.shape[1]))
     if grid.metric == "cosine" and len(points):
         yield from _drowned(points, names)
