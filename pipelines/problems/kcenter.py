@@ -13,7 +13,9 @@ from pointsketch.pipelines.problems.base import Problem, Setup
 from pointsketch.pipelines.problems.sizing import USUAL_ALPHA, CoverSizing, Sizing
 from pointsketch.sketches import Covering, Extreme, InputError
 from pointsketch.sketches.toolkit import (
+    LEAST_EPSILON,
     MAX_K,
+    MOST_EPSILON,
     Floats,
 )
 from pointsketch.transforms.labels.base import Labeller, Space
@@ -69,6 +71,13 @@ class KCenter(_CoverProblem):
     starter_options: ClassVar = {"k": 10}
 
     k: int = option(..., "K", "the number of centers", ge=1, le=MAX_K)
+    epsilon: float | None = option(
+        None,
+        "E",
+        "size the sketch for this relative error, on data of a small --doubling-dimension",
+        ge=LEAST_EPSILON,
+        le=MOST_EPSILON,
+    )
     outliers: int = option(0, "Z", "this many points may be left out", ge=0)
     capacity: int | None = option(None, "L", "the most points that a center takes", ge=1)
     group_column: str | None = option(None, "COLUMN", "the groups that --slack treats fairly")
@@ -88,9 +97,9 @@ class KCenter(_CoverProblem):
         if self.slack is not None and not self.group_column:
             raise InputError("--slack needs --group-column")
         groups = setup.labels[self.group_column] if self.group_column else None
-        return KCenterFn(
-            setup.grid, **self.arguments, groups=groups, **self._sketch_arguments(setup)
-        )
+        sketch: dict[str, Any] = {"epsilon": self.epsilon or setup.epsilon}
+        sketch |= self._sketch_arguments(setup)
+        return KCenterFn(setup.grid, **self.arguments, groups=groups, **sketch)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -99,7 +108,10 @@ class KCenter(_CoverProblem):
     @property
     def sizing(self) -> Sizing:
         unguided = any(x is not None for x in (self.capacity, self.slack, self.doubling_dimension))
-        return CoverSizing(self.k, self.k + self.outliers, self.alpha, self.outliers, unguided)
+        witnesses = self.k + self.outliers
+        return CoverSizing(
+            self.k, witnesses, self.alpha, self.outliers, unguided, epsilon=self.epsilon
+        )
 
     def details(self, result: Covering, columns: Sequence[str]) -> Iterator[str]:
         yield from super().details(result, columns)
@@ -107,6 +119,8 @@ class KCenter(_CoverProblem):
 
     def check(self, settings: Settings) -> None:
         super().check(settings)
+        if self.epsilon and (settings.memory or settings.guide or settings.like):
+            raise ValueError("--epsilon sets the size, so it takes no --memory, --guide or --like")
         constraints = self.outliers or None, self.capacity, self.slack
         if len([given for given in constraints if given is not None]) > 1:
             raise ValueError("give only one of --outliers, --capacity and --slack")
