@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from pointsketch.sketches import Entries, InputError, RegressionSketch, SignSketch
 from pointsketch.sketches.regression import products
+from tests.support import ROOT
 
 
 def rows_of(count, seed=0):
@@ -163,6 +164,15 @@ def test_fractional_weights_are_exactly_linear():
     parts = parts.empty()
     parts.insert(rows[1], 2)
     assert whole == parts
+
+
+def test_a_saved_sketch_with_fractional_weights_opens_and_takes_the_same_updates():
+    path = ROOT / "tests/frozen/v1/regression-fractions.sketch"
+    sketch = RegressionSketch(["x", "y"])
+    sketch.insert([[0, 1], [1, 3], [2, 5]], [0.1, 2, 1.75])
+    assert sketch.to_bytes() == path.read_bytes()
+    fit = RegressionSketch.load(path).regress()
+    assert (fit.count, fit.coefficients.tolist()) == (4, [1, 2])
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(2.54, 0), (1, -273.15), (1e-3, 5)])
