@@ -57,6 +57,7 @@ def assign(values: dict[str, Any]) -> None:
     if any(map(addresses.is_service, [*values["inputs"], values.get("output", "")])):
         raise InputError("assign reads and writes files")
     stated = jobs.build(values, [])
+    files.use_options(stated.beam)
     inputs = InputFiles.matching(stated.inputs, stated)
     check_job_outputs(stated, [path, *inputs.paths])
     roles = pipeline.recorded_roles(stated, inputs, solutions.all[0].answer)

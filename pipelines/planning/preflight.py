@@ -26,6 +26,7 @@ def declared_schema(job: Job) -> Schema:
     intakes = [problem.intake for problem in job.problems]
     # A live job stores the row of each primary key with a whole weight.
     stores_rows = job.streaming and job.primary_key
+    meets_deletes = job.streaming or not job.primary_key  # over files, only live rows are left
     schema = Schema(
         as_points=not all(problem.intake.as_items for problem in job.problems) or not job.problems,
         as_items=any(problem.intake.as_items for problem in job.problems),
@@ -46,7 +47,7 @@ def declared_schema(job: Job) -> Schema:
         takes_fractions=bool(intakes)
         and all(intake.takes_fractions for intake in intakes)
         and not stores_rows,
-        windowing=job.windowing if job.windowed else None,
+        windowing=job.windowing if job.windowed and meets_deletes else None,
     ).with_coordinates(job.columns or ())
     return schema.for_places() if job.streaming else schema
 
@@ -65,6 +66,8 @@ def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema,
             fitted = schema.fitted(chunk, complete)
         notes = [*source.notes, *column_warnings.about_columns(fitted, chunk.table)]
         notes += column_warnings.about_choices(fitted)
+        if not (job.time_unit or job.time_format):
+            notes += column_warnings.about_times(fitted, chunk.table)
         if fitted.verbatim and not schema.verbatim:
             notes.append(
                 "some items spell one number in two ways, so all are taken as with --verbatim"

@@ -211,6 +211,11 @@ def test_a_row_that_only_resembles_a_total_stays(read):
     assert "row 12 is the sum of the rows above it" in said
 
 
+def test_a_spreadsheets_day_numbers_are_not_taken_for_seconds_in_silence(read):
+    assert "spreadsheet's date" in read(written("date,x\n45382,1\n"), time_column="date")[1]
+    assert "warning" not in read(written("date,x\n2024-03-31,1\n"), time_column="date")[1]
+
+
 def test_sql_servers_codes_need_no_flag(read):
     rows = "".join(f"0x00A{code},{code},0x03,{code}.5\n" for code in (2, 3, 4, 1))
     batch, said = read(written(f"__$start_lsn,__$operation,__$update_mask,x\n{rows}"))

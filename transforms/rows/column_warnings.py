@@ -14,6 +14,10 @@ from pointsketch.transforms.rows.schema import Schema
 
 _WITH_UNIT = re.compile(r"-?[$€£¥]? ?-?\d[\d.,]* ?\D{0,5}")
 _PADDED, _PLACES = "needless zeros in ", " decimal places in "
+_DATE_NAME = re.compile("date|day", re.IGNORECASE)
+_SHEET_DAYS = 25_569, 73_051
+"""The years 1970 to 2099."""
+
 _NUMBERED = re.compile(r"x\d+")
 
 
@@ -40,6 +44,18 @@ def about_columns(schema: Schema, table: pa.Table) -> Iterator[str]:
             yield _unused_ops(name, schema, table.column_names, cells)
         elif not (schema.chosen or is_used) and numbers.is_text(column.type):
             yield from _about_text(name, cells, schema)
+
+
+def about_times(schema: Schema, table: pa.Table) -> Iterator[str]:
+    """A spreadsheet counts days since 1900, and these would be taken for seconds since 1970."""
+    name = schema.time and find(schema.time, table.column_names)
+    if name and _DATE_NAME.search(name) and not pa.types.is_temporal(table[name].type):
+        values = numbers.parse(table[name].drop_null()[:SAMPLE_ROWS], None)
+        if len(values) and ((values > _SHEET_DAYS[0]) & (values < _SHEET_DAYS[1])).all():
+            yield (
+                f"warning: column {name!r} is read as seconds since 1970, and {values[0]:g} looks "
+                "like a spreadsheet's date; if so, save the column as dates such as 2024-03-31"
+            )
 
 
 def about_choices(schema: Schema) -> Iterator[str]:

@@ -100,8 +100,7 @@ def decode(
     deletes[list(reasons)] = False  # for the tally
     rejects = sorted(chunk.rejects + _rejects(chunk, reasons), key=lambda reject: reject.row or 0)
     tally.update(chunk.tally)
-    if not schema.primary_key:
-        tally.update(lone_deletes.warnings(good, schema))
+    tally.update(lone_deletes.warnings(good, schema))
     tally.update(
         read=len(batch) + len(chunk.rejects),
         deleted=int(deletes.sum()),

@@ -10,15 +10,16 @@ from pointsketch.transforms.rows.schema import Schema
 
 def warnings(batch: Batch, schema: Schema) -> Iterator[str]:
     """What the deletes of a batch may do to the job's windows."""
-    if schema.windowing is None or TIME not in batch.arrays or not (batch.weights < 0).any():
+    if schema.windowing is None or not (batch.weights < 0).any():
         return
     if schema.windowing.gap:
         yield (
             "warning: a deleted row still counts as activity, so it may join two sessions or "
             "lengthen one; over files, --primary-key finds the sessions of the live rows alone"
         )
-    judges_windows = schema.is_regression and not schema.windowing.cumulative
-    if judges_windows and not all(_cancel(rows) for _, rows in schema.windowing.cut(batch)):
+    if not schema.is_regression or schema.windowing.cumulative or schema.primary_key:
+        return
+    if TIME not in batch.arrays or not all(_cancel(r) for _, r in schema.windowing.cut(batch)):
         yield (
             "warning: some deletes have no insert near them in their window, and a window that "
             "deletes rows which it never had gets a wrong fit; if a delete can fall in a later "
