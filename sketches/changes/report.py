@@ -1,8 +1,8 @@
 """Which clusters appeared, vanished, grew, shrank or moved between two sketches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,14 +16,21 @@ from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.results import EMPTY, OK, Plain
 from pointsketch.sketches.core.sampled import SampledSketch
 from pointsketch.sketches.core.sketch import Sketch
+from pointsketch.sketches.guided.sketch import GuidedSketch
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
+
+if TYPE_CHECKING:
+    from pointsketch.sketches.changes.cells import Excess
 
 _FALSE_ALARMS = 0.01
 """For each of the three kinds of test, over all its regions: counts, means, and cells' counts."""
 
 _LEAST_EVIDENCE = 10
 """A mean is tested only if each side's sample is worth this many points."""
+
+_SLIGHT = 0.15
+"""A cluster that has moved by less than this share of a cell's radius has left no cell empty."""
 
 _EXAMPLES = 3
 _KINDS = "appeared", "vanished", "moved", "grew", "shrank"
@@ -43,6 +50,7 @@ class Change(Plain):
         examples: A few real points of it, from near `center`.
         center_before: If it moved: where it was.
         distance: If it moved: how far, with a 95% interval.
+        rows: If the sketches keep columns, those of up to three rows from near `center`.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch, Grid
@@ -61,6 +69,7 @@ class Change(Plain):
     examples: Floats
     center_before: Floats | None = None
     distance: Interval | None = None
+    rows: list[dict[str, str | None]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,7 +79,8 @@ class Changes(Plain):
     Attributes:
         count_before: The exact number of points in the first sketch.
         count_after: And in the second.
-        changes: A `Change` for each finding, by kind and then by size. It may be empty.
+        changes: A `Change` for each finding, new clusters first and the largest of them
+            first. It may be empty.
         clusters: How many clusters were compared.
         status: "ok", or why a sketch gave no sample.
         warnings: Reasons to doubt this, each with its remedy.
@@ -135,9 +145,19 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
     comparison = _Comparison(before, samples)
     found = comparison.regions(k)
     changes = list(comparison.changes(found))
+    if isinstance(before, GuidedSketch) and all(map(len, samples)):
+        changes += comparison.changes_in_cells((before, after), found)
+    changes = [_with_rows(change, before, after) for change in changes]
     changes.sort(key=lambda c: (_KINDS.index(c.kind), -abs(c.size_after[0] - c.size_before[0])))
     warnings = checks.unmatched_deletes(max(sample.unmatched for sample in samples))
     return Changes(**counts, changes=changes, clusters=len(found), warnings=warnings)
+
+
+def _with_rows(change: Change, before: Any, after: Any) -> Change:
+    sketch = before if change.kind == "vanished" else after
+    if not sketch.kept_columns or not sketch.count:
+        return change
+    return replace(change, rows=sketch._kept_rows.nearest_to(sketch.grid.locate(change.center)[0]))
 
 
 def _sample_of(sketch: Any) -> Sample:
@@ -171,6 +191,9 @@ class _Comparison:
         return found
 
     def changes(self, found: list[Bools]) -> Iterator[Change]:
+        return (change for _, change in self._regional_changes(found))
+
+    def _regional_changes(self, found: list[Bools]) -> Iterator[tuple[Bools, Change]]:
         ratio = self._usual_ratio(found)
         uneven = self._uneven(found, ratio)
         for region in found:
@@ -178,7 +201,7 @@ class _Comparison:
             kind = None
             if any(region is other for other in uneven):
                 kind = _kind(before.count * ratio, after.count)
-                yield self._change(kind, region)
+                yield region, self._change(kind, region)
             if (
                 kind in ("appeared", "vanished")
                 or min(before.evidence, after.evidence) < _LEAST_EVIDENCE
@@ -186,7 +209,44 @@ class _Comparison:
                 continue
             shift = Shift.between(before, after)
             if shift.chance < _FALSE_ALARMS / len(found):
-                yield self._change("moved", region, shift)
+                yield region, self._change("moved", region, shift)
+
+    def changes_in_cells(self, sketches: tuple[Any, Any], found: list[Bools]) -> Iterator[Change]:
+        """What a guide's cells show, unless it is part of a change in a `found` region."""
+        from pointsketch.sketches.changes.cells import excesses  # SciPy is slow to import
+
+        cells = [sketch._all_cells() for sketch in sketches]
+        grain = max(np.average(sample.copies, weights=sample.weights) for sample in self._samples)
+        known = list(self._regional_changes(found))
+        for side in (0, 1) if all(map(len, cells)) else ():
+            for excess in excesses(cells[side], cells[1 - side], float(grain)):
+                at = np.square(self._pair.points - excess.center).sum(axis=1).argmin()
+                if not any(region[at] and self._covers(c, excess) for region, c in known):
+                    yield self._change_of(excess, side)
+
+    def _covers(self, change: Change, excess: "Excess") -> bool:
+        """A small new group makes the cluster around it grow or move a little, but is the news."""
+        if change.distance is not None:
+            return change.distance[0] > _SLIGHT * excess.radius * self._grid.resolution
+        change_in_size = abs(change.size_after[0] - change.size_before[0])
+        as_a_whole = not excess.distinct or change_in_size > 2 * excess.size
+        return as_a_whole or change.kind in ("appeared", "vanished")
+
+    def _change_of(self, excess: "Excess", side: int) -> Change:
+        """`side` is 1 if it is the later sketch that has the excess."""
+        points, size = self._samples[side].points[:, : self._grid.dimension], excess.size
+        closest = np.argsort(np.square(points - excess.center).sum(axis=1))[:_EXAMPLES]
+        own, other = ((count, count, count) for count in excess.counts)
+        if excess.distinct:
+            own = size, max(size - excess.margin, 0.0), min(size + excess.margin, own[0])
+            other = 0.0, 0.0, min(excess.margin, other[0])
+        return Change(
+            kind=[["shrank", "grew"], ["vanished", "appeared"]][excess.distinct][side],
+            center=self._grid.restore(excess.center[None])[0],
+            size_before=other if side else own,
+            size_after=own if side else other,
+            examples=self._grid.restore(points[closest]),
+        )
 
     def _uneven(self, found: list[Bools], ratio: float) -> list[Bools]:
         level = _FALSE_ALARMS / len(found)

@@ -51,6 +51,10 @@ class Clustering(Result):
         sizes: The estimated number of points that are nearest to each.
         certain_upper: A cost that the centers' true one never exceeds, whatever was sampled and
             rounded. There is none if the sketch keeps no sums, or if a delete matched no insert.
+        examples: If the sketch keeps columns, for each center up to three of its live rows, the
+            nearest first, each a dict of those columns.
+        means: If it keeps measures, each one's mean for each center, or None where none is known.
+        mean_intervals: Likewise, the two ends of a 95% interval around each of `means`.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch
@@ -64,6 +68,9 @@ class Clustering(Result):
     centers: Floats | None = None
     sizes: Floats | None = None
     certain_upper: float | None = None
+    examples: list[list[dict[str, str | None]]] | None = None
+    means: dict[str, list[float | None]] | None = None
+    mean_intervals: dict[str, list[list[float] | None]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,23 +1,69 @@
 """The sketch for k-means and k-median."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
-from pointsketch.sketches.base.arrays import Floats
+import numpy as np
+
+from pointsketch.sketches.base.arrays import Columns, Floats
 from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.limits import MAX_K, memory_for, whole
 from pointsketch.sketches.clustering import choosing, queries
 from pointsketch.sketches.clustering.choosing import Choice
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
+from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
 from pointsketch.sketches.core.sketch import class_of
+from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.tables.sample import Sample
+
+_UNEQUAL = "expected the kept values of each point, and of no others"
 
 
 class ClusteringSketch(SampledSketch[G]):
     """The clustering queries, for any sketch that can give a sample."""
+
+    @property
+    def kept_columns(self) -> tuple[str, ...]:
+        return self._spec.kept.columns if self._spec.kept else ()
+
+    @property
+    def measure_columns(self) -> tuple[str, ...]:
+        return self._spec.kept.measures if self._spec.kept else ()
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return ("kept",) if self._spec.kept else ()
+
+    def keeping(self, columns: Sequence[str] = (), measures: Sequence[str] = ()) -> Self:
+        """An empty sketch like this one, whose rows also carry these values.
+
+        They play no part in distances, and a delete must repeat them. One that does not is always
+        reported while the sketch holds every row, and after that only if the sample shows it.
+
+        Args:
+            columns: Text for each center's `examples`. A value is cut to its first 64 bytes.
+            measures: Numbers for each center's `means`. NaN or None is left out of a mean.
+
+        Returns:
+            The new sketch, which adds only to others that keep the same values.
+
+        Raises:
+            InputError: There are no names or over 16, or this kind of sketch cannot keep any.
+
+        Example:
+            >>> sketch = CoresetSketch(Grid(0, 99)).keeping(["city"], measures=["price"])
+            >>> sketch.insert([1, 90], kept={"city": ["Oslo", "Rome"], "price": [5, 7]})
+            >>> result = sketch.kmeans(k=2)
+            >>> result.examples, result.means
+            ([[{'city': 'Oslo'}], [{'city': 'Rome'}]], {'price': [5.0, 7.0]})
+        """
+        return self._of(self._spec.keeping(Kept.named(columns, measures)))
 
     def kmeans(self, k: int, start: Any = None) -> Clustering:
         """At most k centers with a low sum of squared distances from the live points.
@@ -120,7 +166,9 @@ class ClusteringSketch(SampledSketch[G]):
         """
         located, power = self.grid.locate(centers), power_of(objective)
         whole("the number of centers", len(located), 1, MAX_K)
-        return self._answer(Clustering, lambda: self._evaluate(self._sample(), located, power))
+        return self._answer(
+            Clustering, lambda: self._described(self._evaluate(self._sample(), located, power))
+        )
 
     def coreset(
         self, size: int | None = None, k: int = 20, objective: Objective = "kmeans"
@@ -164,7 +212,44 @@ class ClusteringSketch(SampledSketch[G]):
         if start is not None:
             start = self.grid.locate(start)
             whole("the number of centers to start from", len(start), 1, MAX_K)
-        return self._answer(Clustering, lambda: self._solve(self._sample(), k, power, start))
+        return self._answer(
+            Clustering, lambda: self._described(self._solve(self._sample(), k, power, start))
+        )
+
+    def _start(self, spec: Any) -> None:
+        super()._start(spec)
+        self._kept_rows: KeptRows | None = None
+        """The rows behind the last sample that was drawn, if they carry values."""
+
+    def _update(self, updates: Updates) -> None:
+        if self._spec.kept:
+            words = self._spec.kept.encode(updates.kept)
+            shape: tuple[int, ...] = getattr(updates.points, "shape", ())
+            if len(shape) == 2 and shape[0] != words.shape[1]:
+                raise InputError(_UNEQUAL)
+            updates = replace(updates, kept=words)
+        super()._update(updates)
+
+    def _encode(self, updates: Updates) -> Columns:
+        columns = super()._encode(updates)
+        if updates.kept is None:
+            return columns
+        if updates.kept.shape[1] != columns.shape[1]:
+            raise InputError(_UNEQUAL)
+        return np.vstack([columns, updates.kept])
+
+    def _draw(self) -> Sample:
+        if not (kept := self._spec.kept):
+            return super()._draw()
+        if (rows := self._live_rows()) is None:
+            sample = self._spec.sampler.sample(self._tables, self._spec.layout)
+            self._kept_rows = KeptRows(sample, kept, self.grid, sample.rows[:0])
+        else:
+            self._kept_rows = KeptRows(Sample.whole(rows), kept, self.grid, rows[rows.weights < 0])
+        return self._kept_rows.without_values()
+
+    def _described(self, result: Clustering) -> Clustering:
+        return self._kept_rows.describe(result) if self._kept_rows else result
 
     def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
         return queries.cluster(sample, self.grid, self.count, k, power, start)
@@ -203,6 +288,8 @@ class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledS
         >>> sketch.kmeans(k=2).centers.tolist()
         [[0.0, 1.0], [90.0, 90.0]]
     """
+
+    _can_keep = True
 
     def __init__(
         self,

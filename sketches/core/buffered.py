@@ -89,6 +89,12 @@ def _sliceable_rows(updates: Updates) -> int:
     return len(points) if plain else 0
 
 
+def _sliced(updates: Updates, rows: slice) -> Updates:
+    """Some of the rows, without their weights. Any kept values are words by now."""
+    kept = None if updates.kept is None else updates.kept[:, rows]
+    return Updates(updates.points[rows], kept=kept)
+
+
 B = TypeVar("B", bound=BufferedSpec, covariant=True)
 
 
@@ -143,10 +149,10 @@ class BufferedSketch(Sketch[B]):
         for start in range(0, len(weights), self._spec.block_rows):
             block = slice(start, start + self._spec.block_rows)
             try:
-                columns = self._encode(Updates(updates.points[block]))
+                columns = self._encode(_sliced(updates, block))
             except InputError:
                 if start:
-                    self._update(Updates(updates.points[:start], -weights[:start]))
+                    self._update_by_blocks(_sliced(updates, slice(start)), -weights[:start])
                 self._encode(updates)  # which counts the bad rows from the first
                 raise
             self._add_rows(columns, weights[block])

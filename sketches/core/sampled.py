@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns, Floats
-from pointsketch.sketches.base.errors import NoAnswerError
+from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.base.limits import memory_for
 from pointsketch.sketches.core.buffered import (
     RECOVERY_SHARE,
@@ -17,7 +17,9 @@ from pointsketch.sketches.core.buffered import (
     recovery_size,
 )
 from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.core.sketch import Sketch
+from pointsketch.sketches.core.spec import added_later
 from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.tables.records import Block, Layout
 from pointsketch.sketches.tables.sample import Sample
@@ -38,6 +40,7 @@ class SampledSpec(BufferedSpec):
 
     grid: Grid
     sampler: Sampler
+    kept: Kept | None = added_later(None)  # noqa: RUF009
 
     @staticmethod
     def sized(
@@ -63,7 +66,11 @@ class SampledSpec(BufferedSpec):
 
     @property
     def bits(self) -> tuple[int, ...]:
-        return self.grid.bits
+        return self.grid.bits + (self.kept.bits if self.kept else ())
+
+    def keeping(self, kept: Kept) -> Self:
+        """The same spec, for rows that carry these values."""
+        return replace(self, kept=kept)
 
     def shapes(self) -> Shapes:
         return {**super().shapes(), **self.sampler.shapes(self.layout)}
@@ -74,6 +81,9 @@ G = TypeVar("G", bound=SampledSpec, covariant=True)
 
 class SampledSketch(BufferedSketch[G]):
     """The base of the sketches for geometric problems."""
+
+    _can_keep: ClassVar[bool] = False
+    """Whether its rows may carry kept values."""
 
     @property
     def grid(self) -> Grid:
@@ -99,6 +109,8 @@ class SampledSketch(BufferedSketch[G]):
         self._spec.sampler.add(self._tables, self._spec.layout, block)
 
     def _start(self, spec: Any) -> None:
+        if spec.kept and not self._can_keep:
+            raise InputError(f"a {self.kind} sketch cannot keep columns")
         super()._start(spec)
         self._drawn: Sample | None = None
 

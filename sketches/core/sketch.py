@@ -5,12 +5,14 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.limits import MAX_TABLE_BYTES
 from pointsketch.sketches.core import container, packing
+from pointsketch.sketches.core.frames import column_names
 from pointsketch.sketches.core.results import EMPTY, Result
 from pointsketch.sketches.core.spec import Spec
 from pointsketch.sketches.core.updates import Entries, Updates, negated
@@ -72,7 +74,17 @@ class Sketch(ABC, Generic[S]):
 
     @property
     def extras(self) -> tuple[str, ...]:
-        """Which of `groups` and `positions` the updates must carry."""
+        """Which of `groups`, `positions` and `kept` the updates must carry."""
+        return ()
+
+    @property
+    def kept_columns(self) -> tuple[str, ...]:
+        """The names of the text that rides with each point, for examples."""
+        return ()
+
+    @property
+    def measure_columns(self) -> tuple[str, ...]:
+        """The names of the numbers that ride with each point, for means."""
         return ()
 
     def empty(self) -> Self:
@@ -91,7 +103,13 @@ class Sketch(ABC, Generic[S]):
         return self._of(self._spec)
 
     def insert(
-        self, points: Any, weights: Any = 1, *, groups: Any = None, positions: Any = None
+        self,
+        points: Any,
+        weights: Any = 1,
+        *,
+        groups: Any = None,
+        positions: Any = None,
+        kept: Any = None,
     ) -> None:
         """Add one point or a block of them: all of it or, if a row is bad, none.
 
@@ -100,6 +118,8 @@ class Sketch(ABC, Generic[S]):
             weights: A whole multiplicity for all points, or one for each.
             groups: Each point's label, if `extras` names them, as for fair k-center.
             positions: Each point's place in the stream, if `extras` names them.
+            kept: A mapping or frame of the `kept_columns` and `measure_columns`, if there are any.
+                By default they are taken from `points`, if that is a frame.
 
         Raises:
             InputError: A point is outside the grid or is no number, or an extra is missing.
@@ -111,10 +131,16 @@ class Sketch(ABC, Generic[S]):
             >>> sketch.count
             6
         """
-        self.update(Updates(points, weights, groups, positions))
+        self.update(Updates(points, weights, groups, positions, kept))
 
     def delete(
-        self, points: Any, weights: Any = 1, *, groups: Any = None, positions: Any = None
+        self,
+        points: Any,
+        weights: Any = 1,
+        *,
+        groups: Any = None,
+        positions: Any = None,
+        kept: Any = None,
     ) -> None:
         """Take points out, leaving no trace of them. A delete may come before its insert.
 
@@ -123,6 +149,7 @@ class Sketch(ABC, Generic[S]):
             weights: How many copies to take out, of all points or of each.
             groups: As they were given to `insert`.
             positions: As they were given to `insert`.
+            kept: As they were given to `insert`.
 
         Raises:
             InputError: As for `insert`, or this kind of sketch takes inserts only.
@@ -135,7 +162,7 @@ class Sketch(ABC, Generic[S]):
             >>> sketch == sketch.empty()
             True
         """
-        self.update(Updates(points, negated(weights), groups, positions))
+        self.update(Updates(points, negated(weights), groups, positions, kept))
 
     def update(self, updates: Updates | Entries) -> None:
         """Apply a block of inserts and deletes: all of it or, if a row is bad, none.
@@ -155,7 +182,9 @@ class Sketch(ABC, Generic[S]):
         """
         if not isinstance(updates, Updates):
             raise InputError(f"a {self.kind} sketch takes Updates, not {type(updates).__name__}")
-        for name in ("groups", "positions"):
+        if "kept" in self.extras and updates.kept is None and column_names(updates.points):
+            updates = replace(updates, kept=updates.points)
+        for name in ("groups", "positions", "kept"):
             needed = name in self.extras
             if needed != (getattr(updates, name) is not None):
                 raise InputError(

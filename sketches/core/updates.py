@@ -28,6 +28,7 @@ class Updates:
         weights: One integer for all points, or one for each.
         groups: Labels, only for fair k-center.
         positions: Places in the stream, only for the improving sketches.
+        kept: A mapping or frame of the values that a sketch from `keeping` carries, by name.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch, Grid
@@ -41,6 +42,7 @@ class Updates:
     weights: Any = 1
     groups: Any = None
     positions: Any = None
+    kept: Any = None
 
 
 @dataclass(frozen=True, eq=False)

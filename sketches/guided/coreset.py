@@ -48,6 +48,8 @@ class GuidedCoresetSketch(
         (10, 32)
     """
 
+    _can_keep = True
+
     def __init__(
         self,
         grid: Grid,
@@ -88,5 +90,6 @@ class GuidedCoresetSketch(
         return queries.picture(k), queries.cluster(k, power).warnings
 
     def _queries(self, sample: Sample) -> Queries:
-        sample = with_strays(sample, self._spec, self._tables)
+        if not self._spec.kept:  # the sums know nothing of kept values
+            sample = with_strays(sample, self._spec, self._tables)
         return Queries.of(self.grid, self._spec.guide, self.count, sample, self._cells_without)

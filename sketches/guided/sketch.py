@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pointsketch.sketches.base.limits import MAX_MEMORY, MAX_SEED, memory_for, whole
 from pointsketch.sketches.core.buffered import recovery_size
 from pointsketch.sketches.core.grid import Grid
@@ -94,6 +96,12 @@ class GuidedSketch(SampledSketch[U]):
         spec = self._spec
         spec.sampler.add_placed(self._tables, spec.layout, block, places)
         cells.add(self._tables["cells"], spec.guide, places, block.weights)
+
+    def _all_cells(self) -> Cells:
+        self._flush()
+        return self._cells_without(
+            Rows(np.empty((self.grid.dimension, 0), np.uint32), np.empty(0, np.int64))
+        )
 
     def _cells_without(self, known: Rows) -> Cells:
         return Cells.without(self._tables["cells"], self._spec.guide, known, max(self.grid.bits))

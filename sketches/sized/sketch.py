@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.clustering.sketch import ClusteringSketch, CoresetSketch
 from pointsketch.sketches.core.grid import Grid
+from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.core.sampled import SampledSpec
 from pointsketch.sketches.guided import cells as cell_sums
 from pointsketch.sketches.guided.cells import Cells
@@ -44,6 +45,10 @@ from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Block, Rows
 from pointsketch.sketches.tables.sample import Sample
 from pointsketch.sketches.tables.store import Shapes
+
+_PER_EXAMPLE, _PER_MEAN, _MOST_FOR_KEPT = 30, 150, 8000
+"""The sampler's columns for each center, if rows carry text alone or measures too. A column gives
+about one row, so a mean is within about 6% of its measure's deviation in half of the clusters."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +80,12 @@ class SizedGuidedSpec(GuidedSpec):
 
     def shapes(self) -> Shapes:
         return {**super().shapes(), **self.far.shapes()}
+
+    def keeping(self, kept: Kept) -> Self:
+        """The sums say nothing of kept values, so the sample grows to show each cluster's."""
+        wanted = min(self.k * (_PER_MEAN if kept.measures else _PER_EXAMPLE), _MOST_FOR_KEPT)
+        columns = max(wanted, self.sampler.spread * self.sampler.groups[0])
+        return replace(self, kept=kept, sampler=ThinSampler.sized(self.sampler.guide, columns))
 
     @cached_property
     def block_rows(self) -> int:
@@ -136,7 +147,8 @@ class SizedCoresetSketch(_PartitionedSketch, CoresetSketch, kind="coreset-sized"
 
     def _absorb(self, block: Block) -> None:
         super()._absorb(block)
-        self._spec.cover.add(self._tables, self._spec.seed, block)
+        points = Rows(block.columns[: self.grid.dimension], block.weights)
+        self._spec.cover.add(self._tables, self._spec.seed, points)
 
     def _partitioned(self, sample: Sample) -> Queries:
         spec, sampled = self._spec, Rows(sample.rows.columns, np.zeros(len(sample), np.int64))

@@ -49,6 +49,8 @@ class Kind:
     def updates(self, sketch, indices, weights=1):
         indices = np.asarray(indices, np.int64)
         extras = {"groups": LABELS[indices % 2], "positions": indices * 17}
+        if "kept" in sketch.extras:
+            extras["kept"] = {"id": indices, "name": LABELS[indices % 2], "price": indices % 7 / 4}
         rows = points(indices) + (indices[:, None] // 1201 % 100) / 4
         return Updates(rows, weights, **{name: extras[name] for name in sketch.extras})
 
@@ -95,6 +97,18 @@ KINDS = [
         "kcenter-widening",
         lambda: widening(KCenterSketch(NARROW, groups=LABELS, **SMALL), memory=60_000),
         lambda s: s.kcenter(3),
+    ),
+    Kind(
+        "coreset-kept",
+        lambda: CoresetSketch(GRID, k=3, epsilon=0.5, seed=7).keeping(["id"], ["price"]),
+        lambda s: s.kmeans(3),
+    ),
+    Kind(
+        "coreset-guided-kept",
+        lambda: GuidedCoresetSketch(GRID, points(range(600)), k=3, epsilon=0.1, seed=7).keeping(
+            ["id", "name"]
+        ),
+        lambda s: s.kmeans(3),
     ),
     Kind("lloyd", lambda: LloydSketch(GRID, points(range(4))), lambda s: s.clustering()),
     Kind(
