@@ -5,15 +5,16 @@ to get right. `python -m benchmarks.calibration [SEEDS [PROBLEM ...]]` runs a pa
 """
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from benchmarks.common import table
-from benchmarks.families import FAMILIES, Family
+from benchmarks.families import FAMILIES, SIZED_FAMILIES, Family
 from pointsketch import sketches
 from pointsketch.sketches import Grid, Result
 from pointsketch.sketches.base.arrays import Floats
@@ -41,6 +42,17 @@ class Trials:
 
     def kmedian(self, seed: int) -> Outcome:
         return self._costed(self._coreset(seed).kmedian(K), power=1)
+
+    def sized(self, seed: int) -> Outcome:
+        k = self.family.k
+        sketch = sketches.CoresetSketch(self.grid, k=k, epsilon=0.2, seed=seed)
+        return self._costed(self._fed(sketch, seed).kmeans(k), power=2)
+
+    def guided_kmeans(self, seed: int) -> Outcome:
+        return self._costed(self._guided(seed).kmeans(self.family.k), power=2)
+
+    def guided_kmedian(self, seed: int) -> Outcome:
+        return self._costed(self._guided(seed).kmedian(self.family.k), power=1)
 
     def improving_kmeans(self, seed: int) -> Outcome:
         sketch = sketches.ImprovingCoresetSketch(self.grid, memory=self.memory // 2, seed=seed)
@@ -94,6 +106,11 @@ class Trials:
     def _coreset(self, seed: int) -> Any:
         return self._fed(sketches.CoresetSketch(self.grid, memory=self.memory, seed=seed), seed)
 
+    def _guided(self, seed: int) -> Any:
+        guide, k = self.points[: len(self.points) // 2], self.family.k
+        sketch = sketches.GuidedCoresetSketch(self.grid, guide, k=k, epsilon=0.05, seed=seed)
+        return self._fed(sketch, seed)
+
     def _fed(self, sketch: Any, seed: int) -> Any:
         """Deletes leave no trace. The first seed shows that, and the others save the time."""
         sketch.insert(self.points, self.weights)
@@ -105,8 +122,9 @@ class Trials:
         return sketch
 
     def _costed(self, result: Any, power: int) -> Outcome:
-        spans = cdist(self.points, result.centers).min(axis=1)
-        return result, float(self.weights @ spans**power)
+        cost = float(self.weights @ KDTree(result.centers).query(self.points)[0] ** power)
+        assert result.certain_upper is None or result.certain_upper >= cost
+        return result, cost
 
     @cached_property
     def _distances(self) -> Floats:
@@ -147,6 +165,12 @@ PROBLEMS: dict[str, Callable[[Trials, int], Outcome]] = {
     "improving regression": Trials.improving_regression,
 }
 
+SIZED_PROBLEMS: dict[str, Callable[[Trials, int], Outcome]] = {
+    "sized": Trials.sized,
+    "guided": Trials.guided_kmeans,
+    "guided k-median": Trials.guided_kmedian,
+}
+
 
 def summary(outcomes: list[Outcome]) -> str:
     """Percentages: of the seeds that miss with no warning, the median half-width, and warned."""
@@ -160,15 +184,20 @@ def summary(outcomes: list[Outcome]) -> str:
     return f"{text} ({100 * warned / len(outcomes):.3g})" if warned else text
 
 
-def main(seeds: int = SEEDS, problems: Iterable[str] = PROBLEMS) -> None:
-    def row(name: str) -> list[str]:
-        trials = Trials(FAMILIES[name]())
-        runs = ([PROBLEMS[problem](trials, seed) for seed in range(seeds)] for problem in problems)
-        return [name, *map(summary, runs)]
-
+def main(seeds: int = SEEDS, chosen: Sequence[str] = ()) -> None:
     print(f"\n{seeds} seeds. Missed with no warning, ±half-width (warned), all in percent.")
-    table(["data", *problems], map(row, FAMILIES))
+    for families, problems in (FAMILIES, PROBLEMS), (SIZED_FAMILIES, SIZED_PROBLEMS):
+        if names := [name for name in problems if name in chosen or not chosen]:
+            runs = [problems[name] for name in names]
+            rows = ([name, *_row(make(), runs, seeds)] for name, make in families.items())
+            table(["data", *names], rows)
+
+
+def _row(family: Family, runs: Iterable[Callable[[Trials, int], Outcome]], seeds: int) -> list[str]:
+    """Hundreds of centers take long to find, so they get a tenth of the seeds."""
+    trials, count = Trials(family), seeds if family.k < 200 else max(seeds // 10, 1)
+    return [summary([run(trials, seed) for seed in range(count)]) for run in runs]
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else SEEDS, sys.argv[2:] or PROBLEMS)
+    main(int(sys.argv[1]) if sys.argv[1:] else SEEDS, sys.argv[2:])

@@ -1,7 +1,7 @@
 """Families of data on which an interval is easily wrong, for the calibration benchmark."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Family:
     points: Floats
     weights: Ints
     deleted: Floats
+    k: int = 8
 
 
 def _family(points: Floats, weights: Ints | None = None, deleted: Floats | None = None) -> Family:
@@ -69,6 +70,21 @@ def _mostly_deleted() -> Family:
     return _family(_random().permutation(points[order[:COUNT]]), deleted=points[order[COUNT:]])
 
 
+def _many_clusters(count: int) -> Family:
+    """Large clusters far apart, and after them ten of three points, which no guide has seen."""
+    random = _random()
+    centers = 200 * random.normal(size=(count + 10, 16))
+    members = np.append(random.integers(0, count, 60_000), np.repeat(count + np.arange(10), 3))
+    return replace(_family(centers[members] + random.normal(size=(len(members), 16))), k=count + 10)
+
+
+def _late_clusters(size: int, distance: float) -> Family:
+    points = blobs(COUNT, 8, clusters=4)
+    places = distance * _random().normal(size=(4, 8)) / 8**0.5
+    points[-4 * size :] = places.repeat(size, axis=0) + _random().normal(size=(4 * size, 8))
+    return _family(points)
+
+
 FAMILIES: dict[str, Callable[[], Family]] = {
     "blobs, d = 8": lambda: _family(blobs(COUNT, 8)),
     "uniform, d = 2": lambda: _family(_random().random((COUNT, 2))),
@@ -85,3 +101,13 @@ FAMILIES: dict[str, Callable[[], Family]] = {
     "99% deleted": _mostly_deleted,
     "one huge deleted value": lambda: _family(blobs(COUNT, 4), deleted=np.full((1, 4), 1e5)),
 }
+
+SIZED_FAMILIES: dict[str, Callable[[], Family]] = FAMILIES | {
+    "100 clusters, and ten rare": lambda: _many_clusters(100),
+    "500 clusters, and ten rare": lambda: _many_clusters(500),
+    "2,000 clusters, and ten rare": lambda: _many_clusters(2000),
+    "late clusters of 5, far": lambda: _late_clusters(5, 300),
+    "late clusters of 500, far": lambda: _late_clusters(500, 300),
+    "late clusters of 100, near": lambda: _late_clusters(100, 15),
+}
+"""For the sketches that are sized from k and ε. A guide sees the first half of the points."""

@@ -58,8 +58,9 @@ class Partition:
     @cached_property
     def unexplained(self) -> Bools:
         """The cells with far more points than the sample suggests: a few, heavily repeated."""
-        shown = np.bincount(self.homes, self.stand_for, len(self.cells))
-        return np.asarray(self.cells.weights > 2 * shown + 3 * _UNSEEN * self.stand_for.max())
+        usual = float(np.median(self.stand_for))
+        shown = np.bincount(self.homes, np.minimum(self.stand_for, usual), len(self.cells))
+        return np.asarray(self.cells.weights > 2 * shown + 2 * _UNSEEN * usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class Pricing:
         if saved - margin < plausible.sum() < most:
             most = float(plausible.sum())
             saved = min(saved, most / 2)
-        heavy = np.minimum(self._most_saved, 4 * plausible)[partition.unexplained].sum()
+        heavy = plausible[partition.unexplained].sum()
         return Price(
             cost=float(self._totals.sum()) - saved,
             below=float(most - saved + heavy + self._hidden_scatter),
@@ -214,8 +215,12 @@ class Pricing:
         """
         cells = self.partition.cells
         saved = _GENEROUS * cells.weights * self._normal_savings(1)[0]
+        # Beside a heavily repeated point, all the variance may be in a few that lie far out.
+        lumpy = self.partition.unexplained & ~self.settled
+        spread = cells.variances / np.maximum(self._squares, 1e-300)
+        saved[lumpy] = np.maximum(saved, self._totals * spread / 2)[lumpy]
         if self.power == 1:  # the root of a mean square is above the mean, by up to this
-            saved += self._totals * cells.variances / np.maximum(self._squares, 1e-300) / 2
+            saved += self._totals * spread / 2
         return np.minimum(saved, self._most_saved)
 
     def _normal_savings(self, axes: int) -> tuple[Floats, Floats]:
