@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import blobs, feed, medians, peer, seconds, table
+from benchmarks.embeddings import source_vectors
 from pointsketch import sketches
 from pointsketch.sketches import CoresetSketch, Grid, Sketch
 from pointsketch.sketches.core.buffered import BufferedSketch
@@ -32,6 +33,10 @@ def main() -> None:
                 _against_peers(d, count, folder)
                 for d, count in [(2, 3_000_000), (16, 2_000_000), (128, 500_000), (768, 131_072)]
             ),
+        )
+        table(
+            ["guided, ε = 0.02", "ours, M/s", "× MiniBatch"],
+            (_guided(*case, folder) for case in [(16, 20, 2_000_000), (256, 500, 200_000)]),
         )
         table(["sketch, d = 16", "M updates/s"], _others())
 
@@ -67,6 +72,20 @@ def _against_peers(dimension: int, count: int, folder: str) -> list[Any]:
     }
     ours, *others = medians(measures, 3).values()
     return [dimension, ours / 1e6, *(ours / other for other in others)]
+
+
+def _guided(dimension: int, k: int, count: int, folder: str) -> list[Any]:
+    points = blobs(count, dimension) if dimension < 256 else source_vectors()[:count]
+    like = sketches.GuidedCoresetSketch(Grid.covering(points), points, k=k, epsilon=0.02)
+    np.save(path := f"{folder}/points.npy", points)
+    _rate(like, points[:100_000])
+
+    def minibatch() -> float:
+        tools = "minibatch", "minibatch-small"
+        return len(points) / min(float(peer(tool, path, k)["seconds"]) for tool in tools)
+
+    ours, theirs = medians({"ours": partial(_rate, like, points), "theirs": minibatch}).values()
+    return [f"d = {dimension}, k = {k}", ours / 1e6, ours / theirs]
 
 
 def _bucket_limit(like: CoresetSketch) -> float:

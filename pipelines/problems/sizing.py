@@ -33,7 +33,7 @@ USUAL_ALPHA = 4.0
 _LEAST_GUIDED_COLUMNS = 6
 """With fewer columns the cover needs no projection, and its `upper` is the tighter."""
 
-_MOST_UNPROJECTED, _UNPROJECTED_CELLS = 16, 3200
+_MOST_UNPROJECTED, _UNPROJECTED_CELLS = 16, 2200
 """With k / ε² cells, a sketch of up to 16 columns is about as large as the default one."""
 
 _MOST_GUIDED_OUTLIERS = 100

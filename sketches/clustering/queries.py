@@ -15,7 +15,6 @@ from pointsketch.sketches.core.distances import PointSet, nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.tables.sample import Z_95, Sample
-from pointsketch.sketches.tables.thinning import thin
 
 Objective = Literal["kmeans", "kmedian"]
 
@@ -152,27 +151,6 @@ def cluster(
         sizes=result.sizes[order],
     )
     return checks.warned(result, warnings)
-
-
-def by_sensitivity(
-    points: Floats, weights: Floats, size: int, k: int, power: int
-) -> tuple[Floats, Floats]:
-    """At most `size` of the points, drawn by sensitivity, and their new weights.
-
-    Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
-    share of its cluster (Theorem 6 of the k-means paper says why that suffices).
-    """
-    if len(points) <= size:
-        return points, weights
-    owners, distances = nearest(
-        points, Search(points, weights, power).grow(points[:0], min(k, size))
-    )
-    costs, sizes = weights * distances**power, np.bincount(owners, weights)
-    odds = costs / (costs.sum() or 1.0) + weights / sizes[owners] / len(sizes)
-    kept, chances = thin(odds, np.lexsort((distances, owners)), size)
-    thinned = weights[kept] / chances
-    thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
-    return points[kept], thinned * weights.sum() / thinned.sum()
 
 
 def rounding_margin(sample: Sample, grid: Grid, distances: Floats, power: int) -> float:

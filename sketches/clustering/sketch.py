@@ -14,6 +14,7 @@ from pointsketch.sketches.clustering.choosing import Choice
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
 from pointsketch.sketches.clustering.rows import KeptRows
+from pointsketch.sketches.clustering.solver import by_sensitivity
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import Kept
@@ -198,7 +199,7 @@ class ClusteringSketch(SampledSketch[G]):
         def solve() -> Coreset:
             sample = self._sample()
             picture, doubts = self._picture(sample, k, power)
-            points, weights = queries.by_sensitivity(*picture.as_points(self.grid), most, k, power)
+            points, weights = by_sensitivity(*picture.as_points(self.grid), most, k, power)
             exact = sample.exact and len(points) == len(sample)
             result = Coreset(
                 count=self.count, exact=exact, points=self.grid.restore(points), weights=weights

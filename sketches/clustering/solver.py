@@ -14,7 +14,8 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.jit import float_kernel
 from pointsketch.sketches.clustering.assignment import Assignment
-from pointsketch.sketches.core.distances import PointSet, distances
+from pointsketch.sketches.core.distances import PointSet, distances, nearest
+from pointsketch.sketches.tables.thinning import thin
 
 _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
@@ -28,6 +29,9 @@ _MOST_STARTS, _START_WORK = 10, 300_000
 _CENTERS_PER_PICK, _MOST_PICKS = 32, 8
 """Once there are many centers, one more barely changes the odds. The candidates for several are
 then drawn and measured together, since a matrix product with few rows is bound by memory."""
+
+_AMPLE = 300
+"""The search for a good local optimum needs no more points for each center than this."""
 
 _SWAP_TRIES, _CLEAR_GAIN = 3, 0.06
 """From a warm start, a swap must save this share of one cluster's cost. On text embeddings with
@@ -59,6 +63,9 @@ def solve(
     search = Search(points, weights, power, project, variances)
     if start is not None:
         return _from_start(search, start, k)
+    if variances is None and len(points) > 2 * _AMPLE * k:
+        few, shares = by_sensitivity(points, weights, _AMPLE * k, k, power)
+        return search.refine(solve(few, shares, k, power, project), _FINE)[0]
     starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
     seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
     best, least = min(seeded, key=lambda found: found[1])
@@ -73,6 +80,27 @@ def solve(
         if not depth:
             break
     return search.refine(best, _FINE)[0]
+
+
+def by_sensitivity(
+    points: Floats, weights: Floats, size: int, k: int, power: int
+) -> tuple[Floats, Floats]:
+    """At most `size` of the points, drawn by sensitivity, and their new weights.
+
+    Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
+    share of its cluster (Theorem 6 of the k-means paper says why that suffices).
+    """
+    if len(points) <= size:
+        return points, weights
+    owners, distances = nearest(
+        points, Search(points, weights, power).grow(points[:0], min(k, size))
+    )
+    costs, sizes = weights * distances**power, np.bincount(owners, weights)
+    odds = costs / (costs.sum() or 1.0) + weights / sizes[owners] / len(sizes)
+    kept, chances = thin(odds, np.lexsort((distances, owners)), size)
+    thinned = weights[kept] / chances
+    thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
+    return points[kept], thinned * weights.sum() / thinned.sum()
 
 
 def _from_start(search: "Search", start: Floats, k: int) -> Floats:

@@ -100,6 +100,8 @@ def as_integers(name: str, values: Any, rows: int, least: int, most: int) -> Int
     given = np.asarray(values)
     if given.dtype.kind not in "iuf" or given.shape not in ((), (rows,)):
         raise InputError(f"expected one whole number as {name}, or one for each of {rows} points")
+    if given.dtype.kind == "i" and given.size and least <= given.min() and given.max() <= most:
+        return np.full(rows, given, np.int64)
     given = np.broadcast_to(given, rows)
     bad = (given < least) | (given > most)
     if given.dtype.kind == "f":

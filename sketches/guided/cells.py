@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.guided.guide import Guide, Places
 from pointsketch.sketches.tables import sums
@@ -18,7 +19,15 @@ def shape(guide: Guide) -> tuple[int, int]:
 
 def indices(guide: Guide, places: Places) -> Ints:
     """Each point's row of the table: the inner cells come first."""
-    return np.where(places.squares > guide.outer, len(guide), 0) + places.owners
+    return _indices(places.owners, places.squares, guide.outer, len(guide))
+
+
+@kernel
+def _indices(owners: Ints, squares: Floats, outer: float, anchors: int) -> Ints:
+    found = np.empty(len(owners), np.int64)
+    for i in range(len(owners)):
+        found[i] = owners[i] + (anchors if squares[i] > outer else 0)
+    return found
 
 
 def add(table: Ints, guide: Guide, places: Places, weights: Ints) -> None:

@@ -12,7 +12,8 @@ from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
 from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, reach_of
-from pointsketch.sketches.tables.sums import LIMB_BITS, LIMBS, Points, by_row, joined
+from pointsketch.sketches.tables.simd import SQUARE, squared_gaps
+from pointsketch.sketches.tables.sums import LIMB_BITS, LIMBS, Points, by_row
 
 MAX_ANCHORS = 2**15
 
@@ -102,16 +103,18 @@ class Guide:
     def place(self, columns: Columns) -> Places:
         """Find the anchors of grid points, which are the first columns of these rows."""
         columns = columns[: len(self.middle)]
-        owners, points = self._owners(columns), by_row(columns)
-        limbs = _squared_distances(points, self.fineness, self.lattice, owners)
-        return Places(points, owners, limbs, joined(limbs) / self.fineness**2)
+        points = by_row(columns)
+        owners = self._owners(columns, points)
+        measured = _squared_distances(points, self.fineness, self.lattice, owners)
+        return Places(points, owners, *measured)
 
     def squares_to_middle(self, points: Points) -> Floats:
         """Each grid point's squared distance to the middle."""
         middle, owners = self._middle[None].astype(np.uint32), np.zeros(len(points), np.int64)
-        return joined(_squared_distances(points, 1, middle, owners))
+        return _squared_distances(points, 1, middle, owners)[1]
 
-    def _owners(self, columns: Columns) -> Ints:
+    def _owners(self, columns: Columns, points: Points) -> Ints:
+        """The anchors of the same points, given both by column and by row."""
         return self._search.nearest(Tiles.framed(columns, self._middle, self.shift))[0]
 
     def _decoded(self, text: str) -> Shorts:
@@ -138,18 +141,29 @@ class Guide:
 
 
 @kernel
-def _squared_distances(points: Points, fineness: int, anchors: Points, owners: Ints) -> Ints:
-    limbs, mask = np.empty((len(points), LIMBS), np.int64), 2**LIMB_BITS - 1
-    factor = np.uint32(fineness)
-    for i in range(len(points)):
-        point, anchor = points[i], anchors[owners[i]]
-        low, high = np.int64(0), np.int64(0)
-        for j in range(len(point)):
-            fine = np.uint32(point[j] * factor)
-            gap = np.uint64(np.uint32(max(fine, anchor[j]) - min(fine, anchor[j])))
-            low += np.int64(gap * gap & np.uint64(2 ** (2 * LIMB_BITS) - 1))
-            high += np.int64(gap * gap >> np.uint64(2 * LIMB_BITS))
-        high += low >> 2 * LIMB_BITS
+def _squared_distances(
+    points: Points, fineness: int, anchors: Points, owners: Ints
+) -> tuple[Ints, Floats]:
+    """Exactly, in limbs and in units of 1 / `fineness` steps; and in steps, to float precision."""
+    count, dimension = points.shape
+    limbs, squares = np.empty((count, LIMBS), np.int64), np.empty(count)
+    factor, runs, unit = np.uint32(fineness), dimension // SQUARE * SQUARE, 1 / fineness**2
+    mask = 2**LIMB_BITS - 1
+    for i in range(count):
+        owner, low, high = np.uint64(owners[i]), np.int64(0), np.int64(0)
+        if runs:
+            at = np.int64(owner) * dimension
+            low, high = squared_gaps(points, i * dimension, factor, anchors, at, runs)
+        for j in range(runs, dimension):
+            fine, there = np.uint32(points[i, np.uint64(j)] * factor), anchors[owner, np.uint64(j)]
+            gap = np.uint64(np.uint32(max(fine, there) - min(fine, there)))
+            low += np.int64(gap * gap & np.uint64(2**32 - 1))
+            high += np.int64(gap * gap >> np.uint64(32))
+        # The sum is high · 2^32 + low. From here on it is high · 2^40 + low.
+        low += (high & 255) << 32
+        high = (high >> 8) + (low >> 2 * LIMB_BITS)
         limbs[i, 0], limbs[i, 1] = low & mask, low >> LIMB_BITS & mask
         limbs[i, 2], limbs[i, 3] = high & mask, high >> LIMB_BITS
-    return limbs
+        upper = float(high) * 2**LIMB_BITS + (low >> LIMB_BITS & mask)
+        squares[i] = (upper * 2**LIMB_BITS + (low & mask)) * unit
+    return limbs, squares

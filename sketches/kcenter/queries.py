@@ -215,8 +215,10 @@ class Queries:
                 f"points that the sketch did not recover may well make the {doubted} far greater, "
                 f"up to {result.upper:.4g}; {_GUIDE}, or {checks.MORE_MEMORY}"
             )
-        elif result.upper > _LOOSE * result.estimate and grain > result.estimate * (
-            _FAR_BEYOND - 1
+        elif (
+            not self.epsilon
+            and result.upper > _LOOSE * result.estimate
+            and grain > result.estimate * (_FAR_BEYOND - 1)
         ):
             warnings.append(
                 "the bounds are far apart: the estimate is for the points that were recovered, "

@@ -33,8 +33,8 @@ from pointsketch.sketches.tables.store import Shapes
 MAX_GROUPS: int = 2**GROUP_BITS
 
 _LOG_N = 32
-_LEAST_AXES = 4
-_USUAL_DOUBLING, _CELLS_PER_PIECE = 2.0, 2
+_LEAST_AXES, _LEAST_CELLS = 4, 512
+_USUAL_DOUBLING, _CELLS_PER_PIECE = 2.0, 3
 """Scales are a factor of 2 apart, so the finest that decodes may fill only part of its table."""
 
 _MOST_CONSTRAINED_K = 200
@@ -96,6 +96,7 @@ def _sized_spec(
     So they grow with the logarithm of the number of cells, and not as the theorem's 1/ε².
     """
     cells = (_CELLS_PER_PIECE * k * epsilon**-doubling + 2 * outliers) * len(labels or " ")
+    cells = max(cells, _LEAST_CELLS)
     projection = Projection.onto(math.ceil(1.5 * math.log2(cells)), grid.bits)
     size = Cover.saved_bytes(projection, grid.bits, math.ceil(cells))
     if size > MAX_MEMORY:
@@ -103,7 +104,7 @@ def _sized_spec(
             f"k = {k:,}, epsilon = {epsilon:g} and a doubling dimension of {doubling:g} need "
             f"{size / 1e6:,.0f} MB, and the most is {MAX_MEMORY / 1e6:,.0f} MB; raise epsilon"
         )
-    cover = Cover.of_buckets(projection, grid.bits, math.ceil(max(cells, 64) / 4) * 4)
+    cover = Cover.of_buckets(projection, grid.bits, math.ceil(cells / 4) * 4)
     memory = max(
         min(size // 4, memory_for(grid.dimension, None)), memory_for(grid.dimension, None) // 8
     )

@@ -49,6 +49,8 @@ class FarCells:
 
     def add(self, tables: Tables, seed: int, guide: Guide, places: Places, weights: Ints) -> None:
         far = np.flatnonzero(places.squares > ZONES[0] * guide.outer)
+        if not len(far):
+            return
         zones = _zones(guide, places.squares[far])
         for zone in np.unique(zones):
             members = far[zones == zone]

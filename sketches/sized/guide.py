@@ -14,7 +14,8 @@ from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided import fitting
 from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles
 from pointsketch.sketches.guided.guide import MAX_ANCHORS, OUTER, Guide, text_of
-from pointsketch.sketches.sized.tree import Groups, Routes, framed, paired
+from pointsketch.sketches.sized.tree import Frame, Groups, Routes, paired
+from pointsketch.sketches.tables.sums import Points, by_row
 
 _LEAST_ROWS = 8192
 """A small guide is fitted to more than its share of rows, since that takes next to no time."""
@@ -61,7 +62,7 @@ class TreeGuide(Guide):
         fitted, held_out = fitting.split(grid, sample, sample_rows(anchors))
         middle, shift = fitting.frame(fitted, max(grid.bits))
         anchors = fitting.affordable(anchors, fitted)
-        pairs = framed(fitted, middle, shift)
+        pairs = Frame.of(middle, shift).apply(by_row(fitted))
         rows = np.ascontiguousarray(pairs.view(np.int16)[:, : grid.dimension])
         count = heads_for(anchors, probes)
         few = rows[: count * _ROWS_PER_HEAD]
@@ -88,9 +89,13 @@ class TreeGuide(Guide):
     def outer(self) -> float:
         return self.reach
 
-    def _owners(self, columns: Columns) -> Ints:
-        routes = Routes.of(framed(columns, self._middle, self.shift), self._heads, self.probes)
-        return self._groups.nearest(routes)[0]
+    def _owners(self, columns: Columns, points: Points) -> Ints:
+        routes = Routes.of(self._frame.apply(points), self._heads, self.probes)
+        return self._groups.owners(routes)
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return Frame.of(self._middle, self.shift)
 
     @cached_property
     def _heads(self) -> Anchors:

@@ -28,6 +28,9 @@ _GENEROUS = 1.5
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
+_SKEWED = 1.4
+"""For k-median a point's saving goes as the square of its error, and so has a longer tail."""
+
 _UNSEEN = 3
 """By the rule of three, a sample may have missed whatever is worth this many of its points."""
 
@@ -39,6 +42,8 @@ class Partition:
     cells: Clouds
     sample: Sample
     homes: Ints
+    guided: bool
+    """Whether the cells follow the points' distances from anchors, and are not a cover's cubes."""
 
     @cached_property
     def stand_for(self) -> Floats:
@@ -108,32 +113,39 @@ class Pricing:
     @cached_property
     def sampled(self) -> tuple[Ints, Floats]:
         """Each sampled point's nearest center, and its distance to it."""
-        return nearest(self.partition.sample.points[:, : self.grid.dimension], self.centers)
+        return nearest(self.partition.sample.points, self.centers)
 
     def _by_sums(self) -> Price:
         """The exact cost of whole cells, less what the sample's points save."""
         partition, plausible = self.partition, self._plausibly_saved
         terms = partition.stand_for * self._savings
         saved, margin = float(terms.sum()), margin_of(terms, partition.sample.chances)
-        # A thin sample can miss the few cells in which most is saved, and then understates its
-        # own noise. So that is taken to be at least what round cells would give.
-        weights = np.where(partition.unexplained, 0, partition.cells.weights)
-        stand_for = weights.sum() / len(partition.sample)
-        noise = Z_95 * math.sqrt(stand_for * weights @ self._normal_savings(self.grid.dimension)[1])
-        most = (
-            saved
-            + max(margin, noise)
-            + _UNSEEN * float(plausible.sum()) / len(terms) / self.grid.dimension
-        )
+        margin *= _SKEWED if self.power == 1 else 1
+        most = saved + max(margin, self._expected_margin())
         if saved - margin < plausible.sum() < most:
             most = float(plausible.sum())
             saved = min(saved, most / 2)
         heavy = plausible[partition.unexplained].sum()
         return Price(
             cost=float(self._totals.sum()) - saved,
-            below=float(most - saved + heavy + self._hidden_scatter),
-            above=Z_95 * float(np.linalg.norm(terms)),
+            below=float(most - saved + heavy + self._stray_scatter(np.ones(len(plausible), bool))),
+            above=margin if self.power == 1 else Z_95 * float(np.linalg.norm(terms)),
             sizes=partition.cells.sizes(self.centers),
+        )
+
+    def _expected_margin(self) -> float:
+        """The margin that round cells would give, with room for the cells that were not sampled.
+
+        A thin sample can miss the few cells in which most is saved, and so understate its noise.
+        """
+        partition, dimension = self.partition, self.grid.dimension
+        weights = np.where(partition.unexplained, 0, partition.cells.weights)
+        stand_for = weights.sum() / len(partition.sample)
+        noise = Z_95 * math.sqrt(stand_for * weights @ self._normal_savings(dimension)[1])
+        unsampled = self._plausibly_saved[partition.members == 0]
+        lumps = np.linalg.norm(unsampled) / (math.sqrt(dimension) if self.power == 2 else 1)
+        return (
+            math.hypot(noise, lumps) + _UNSEEN * unsampled.sum() / len(partition.sample) / dimension
         )
 
     def _by_sample(self) -> Price:
@@ -155,7 +167,13 @@ class Pricing:
         sizes = partition.cells[known].sizes(self.centers)
         sizes += np.bincount(self.sampled[0][loose], weights, len(self.centers))
         unchecked = self._plausibly_saved[known & (partition.members == 0)].sum()
-        return Price(cost, noise + float(unchecked), noise + hidden, sizes, hidden)
+        return Price(
+            cost,
+            noise + float(unchecked) + self._stray_scatter(known),
+            noise + hidden,
+            sizes,
+            hidden,
+        )
 
     @cached_property
     def _nearest(self) -> tuple[Ints, Floats, Floats]:
@@ -192,7 +210,7 @@ class Pricing:
         For k-means it is the cost of going to the cell's center, and for k-median a little more.
         """
         homes, points = self.partition.homes, self.partition.sample.points
-        offsets = points[:, : self.grid.dimension] - self.centers[self._nearest[0][homes]]
+        offsets = points - self.centers[self._nearest[0][homes]]
         relative = np.square(offsets).sum(axis=1) / np.maximum(self._squares[homes], 1e-300)
         return np.asarray(self._guesses[homes] * (1 + self.power / 2 * (relative - 1)))
 
@@ -243,20 +261,24 @@ class Pricing:
         rivals = _runners_up(self.partition.cells.means, self.centers, owners)
         return np.asarray(np.linalg.norm(self.centers[rivals] - self.centers[owners], axis=1))
 
-    @cached_property
-    def _hidden_scatter(self) -> float:
-        """The cost in scatter that the sums hold and the sample lacks, beyond its noise.
+    def _stray_scatter(self, among: Bools) -> float:
+        """How much of these cells' scatter may be from a few points that belong to other centers.
 
-        It comes from a few points far from their cell's mean, which may be near another center.
+        The sums hold it, and the sample lacks it. A guide's cell has no such points unless that
+        shortfall is clear. A cover's may hold as many as the sample could have missed.
         """
         partition, cells = self.partition, self.partition.cells
-        if self.power == 1:
+        if self.power == 1 or len(self.centers) == 1 or not among.any():
             return 0.0
-        points = partition.sample.points[:, : self.grid.dimension]
-        squares = np.square(points - cells.means[partition.homes]).sum(axis=1)
+        squares = np.square(partition.sample.points - cells.means[partition.homes]).sum(axis=1)
         terms = partition.stand_for * (squares - cells.variances[partition.homes])
-        shortfall = -float(terms.sum())
-        return shortfall if shortfall > 2 * margin_of(terms, partition.sample.chances) else 0.0
+        terms *= among[partition.homes]
+        shortfall, margin = -float(terms.sum()), margin_of(terms, partition.sample.chances)
+        if shortfall > 2 * margin or partition.guided:
+            return shortfall if shortfall > 2 * margin else 0.0
+        apart = np.average(self._apart[among] ** 2, weights=cells.weights[among])
+        missed = _UNSEEN * float(np.median(partition.stand_for) * apart)
+        return min(max(shortfall + margin, 0.0), missed)
 
 
 def _runners_up(points: Floats, centers: Floats, owners: Ints) -> Ints:

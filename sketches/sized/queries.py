@@ -74,6 +74,10 @@ class Queries:
         pricing = Pricing(partition, grid, centers, power)
         price, unit = pricing.price(), grid.resolution**power
         rounding = rounding_margin(partition.sample, grid, pricing.sampled[1], power)
+        # All the copies of a heavy point were rounded alike, and the sample may lack it.
+        heavy = partition.cells[partition.unexplained]
+        slopes = (2 * nearest(heavy.means, centers)[1]) ** (power - 1)
+        rounding += checks.rounding(grid) * float(np.linalg.norm(heavy.weights * slopes))
         certain = None
         if not partition.sample.unmatched:
             certain = partition.cells.certain_upper(centers, power, grid)
@@ -106,7 +110,7 @@ class Queries:
 
     @property
     def _points(self) -> Floats:
-        return self.partition.sample.points[:, : self.grid.dimension]
+        return self.partition.sample.points
 
     def _solve(self, picture: Clouds, k: int, power: int, start: Floats | None) -> Floats:
         project = self.grid.project

@@ -121,10 +121,11 @@ class _PartitionedSketch(ClusteringSketch[Any]):
         refuse_many_unmatched(unmatched, self.count)
         if not len(cells):
             raise NoAnswerError(MORE_DELETES)
+        guided = isinstance(self, GuidedCoresetSketch)
         lost = np.flatnonzero(homes < 0)
         homes[lost] = len(cells) + np.arange(len(lost))
         cells = Clouds.joined(cells, Clouds.of_points(sample.points[lost], sample.copies[lost]))
-        return Partition(cells, replace(sample, unmatched=unmatched), homes)
+        return Partition(cells, replace(sample, unmatched=unmatched), homes, guided)
 
 
 class SizedCoresetSketch(_PartitionedSketch, CoresetSketch, kind="coreset-sized", spec=SizedSpec):

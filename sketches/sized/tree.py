@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Columns, Ints
+from pointsketch.sketches.base.arrays import Ints
 from pointsketch.sketches.base.jit import inline, kernel
 from pointsketch.sketches.guided.anchors import NEVER, Anchors, Shorts, Words, reach_of
 from pointsketch.sketches.tables.simd import (
@@ -22,20 +22,37 @@ from pointsketch.sketches.tables.simd import (
     prefetch,
     transpose_square,
 )
-from pointsketch.sketches.tables.sums import by_row
+from pointsketch.sketches.tables.sums import Points
 
-_AHEAD = 4
+_AHEAD, _RUN = 4, 256
 _FURTHEST = 2**30
 """Offsets from the middle are clamped to this many steps, so that they fit in 32 bits."""
 
 
-def framed(columns: Columns, middle: Ints, shift: int) -> Words:
-    """Grid points as offsets from `middle` in units of 2^shift steps, clamped, two to a word."""
-    up, down = max(-shift, 0), max(shift, 0)
-    span = min(reach_of(len(columns)) << down >> up, _FURTHEST)
-    pairs = np.zeros((-(-len(columns) // 2), columns.shape[1]), np.uint32)
-    _frame(columns, middle, span, up, down, pairs)
-    return by_row(pairs).view(np.int32)
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The map from grid points to offsets from a middle, in units of 2^shift steps, clamped."""
+
+    bounds: Points
+    """The least, middle and greatest coordinates, repeated so that short rows fill a vector."""
+
+    shift: int
+
+    @classmethod
+    def of(cls, middle: Ints, shift: int) -> Self:
+        span = min(reach_of(len(middle)) << max(shift, 0) >> max(-shift, 0), _FURTHEST)
+        bounds = np.clip([middle - span, middle, middle + span], 0, 2**32 - 1).astype(np.uint32)
+        return cls(np.tile(bounds, 1 if len(middle) % 2 else -(-_RUN // len(middle))), shift)
+
+    def apply(self, points: Points) -> Words:
+        """The offsets, two to a word."""
+        count, dimension = points.shape
+        offsets = (np.zeros if dimension % 2 else np.empty)(
+            (count, dimension + dimension % 2), np.int16
+        )
+        up, down = max(-self.shift, 0), max(self.shift, 0)
+        _frame(points.reshape(-1), self.bounds, up, down, offsets.reshape(-1), dimension % 2)
+        return offsets.view(np.int32)
 
 
 def paired(rows: Shorts) -> Words:
@@ -84,22 +101,31 @@ class Groups:
 
     def nearest(self, routes: Routes) -> tuple[Ints, Ints]:
         """As `Anchors.nearest`, within each point's groups. If all are empty, anchor 0."""
+        keys = self._keys(routes)
+        return keys & 0xFFFFFFFF, 2 * (keys >> 32)
+
+    def owners(self, routes: Routes) -> Ints:
+        """The anchors alone."""
+        keys = self._keys(routes)
+        keys &= 0xFFFFFFFF
+        return keys
+
+    def _keys(self, routes: Routes) -> Ints:
         keys = np.full(len(routes.rows), NEVER << 32, np.int64)
         points = routes.rows, routes.members, routes.starts
         _search(*points, self.packed, self.halves, self.starts, self.names, keys)
-        return keys & 0xFFFFFFFF, 2 * (keys >> 32)
+        return keys
 
 
 @kernel
-def _frame(columns: Columns, middle: Ints, span: int, up: int, down: int, pairs: Columns) -> None:
-    half, factor = np.int32((1 << down) >> 1), np.int32(1 << up)
-    for j in range(len(columns)):
-        low, high = np.uint32(max(middle[j] - span, 0)), np.uint32(min(middle[j] + span, 2**32 - 1))
-        source, target, at = columns[j], pairs[j // 2], np.uint32(middle[j])
-        place = np.uint32(1 << 16 * (j % 2))
-        for i in range(len(source)):
-            offset = np.int32(np.int32(min(max(source[i], low), high) - at) * factor + half)
-            target[i] |= np.uint32(np.uint16(offset >> np.int32(down & 31)) * place)
+def _frame(values: Points, bounds: Points, up: int, down: int, out: Shorts, padding: int) -> None:
+    half, factor, shift = np.int32((1 << down) >> 1), np.int32(1 << up), np.int32(down & 31)
+    low, middle, high = bounds[0], bounds[1], bounds[2]
+    for run in range(-(-len(values) // len(low))):
+        at, to = run * len(low), run * (len(low) + padding)
+        for i in range(min(len(low), len(values) - at)):
+            offset = np.int32(min(max(values[np.uint64(at + i)], low[i]), high[i]) - middle[i])
+            out[np.uint64(to + i)] = np.int32(np.int32(offset * factor + half) >> shift)
 
 
 @inline

@@ -81,6 +81,53 @@ def copy_square(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
 
 
 @intrinsic
+def squared_gaps(_: Any, left: Any, at: Any, factor: Any, right: Any, start: Any, size: Any) -> Any:
+    """The sums of the low and of the high halves of (factor · left[at + j] − right[start + j])².
+
+    All are uint32, and j is below `size`, which is a positive multiple of SQUARE.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        narrow, wide = ir.VectorType(ir.IntType(32), SQUARE), ir.VectorType(_WORD, SQUARE)
+        entry, factors = builder.block, _splat(builder, arguments[2], SQUARE)
+        loop, done = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        step, totals = builder.phi(_WORD), [builder.phi(wide), builder.phi(wide)]
+        a, b = (
+            builder.load(
+                _pointer(context, builder, kind, array, builder.add(first, step), narrow), align=4
+            )
+            for kind, array, first in ((left, *arguments[:2]), (right, *arguments[3:5]))
+        )
+        a = builder.mul(a, factors)
+        below = builder.icmp_unsigned("<", a, b)
+        gaps = builder.sub(builder.select(below, b, a), builder.select(below, a, b))
+        squares = builder.mul(builder.zext(gaps, wide), builder.zext(gaps, wide))
+        halves = (
+            builder.and_(squares, wide([2**32 - 1] * SQUARE)),
+            builder.lshr(squares, wide([32] * SQUARE)),
+        )
+        sums = [builder.add(total, half) for total, half in zip(totals, halves, strict=True)]
+        following = builder.add(step, _WORD(SQUARE))
+        for phi, first, then in zip(
+            (step, *totals), (_WORD(0), wide(None), wide(None)), (following, *sums), strict=True
+        ):
+            phi.add_incoming(first, entry)
+            phi.add_incoming(then, loop)
+        builder.cbranch(builder.icmp_signed("<", following, arguments[5]), loop, done)
+        builder.position_at_end(done)
+        name = f"llvm.vector.reduce.add.v{SQUARE}i64"
+        reduce = llvm_function(builder, ir.FunctionType(_WORD, [wide]), name)
+        return context.make_tuple(
+            builder, signature.return_type, [builder.call(reduce, [s]) for s in sums]
+        )
+
+    result = types.UniTuple(types.int64, 2)
+    return result(left, types.int64, types.uint32, right, types.int64, types.int64), generate
+
+
+@intrinsic
 def add_at_bits(_: Any, target: Any, at: Any, word: Any, amount: Any) -> Any:
     """target[at + b] += amount, for each of the 64 bits b that is set in `word`."""
 
