@@ -144,7 +144,7 @@ class Pricing:
         noise = Z_95 * math.sqrt(stand_for * weights @ self._normal_savings(dimension)[1])
         unsampled = self._plausibly_saved[partition.members == 0]
         lumps = np.linalg.norm(unsampled) / (math.sqrt(dimension) if self.power == 2 else 1)
-        return (
+        return float(
             math.hypot(noise, lumps) + _UNSEEN * unsampled.sum() / len(partition.sample) / dimension
         )
 
