@@ -7,7 +7,7 @@ CLUSTER_BEAM := 2.77.0
 ISOLATED := unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' isolated
 
 .PHONY: demo demo-pubsub demo-cdc test lint test-install test-pubsub test-cluster test-kafka \
-	test-report test-shell test-oldest docs servers cluster-env bench clean
+	test-report test-shell test-stores test-oldest docs servers environments bench clean
 
 demo: .venv/.base
 	@echo "Flights from New York are inserted at take-off and deleted at landing."
@@ -69,22 +69,24 @@ test-shell: .venv/.test build/.kernels
 test-pubsub: .venv/.test .venv/.pubsub build/pstest
 	$(BIN)/pytest -q tests/services/test_pubsub.py
 
+test-stores: .venv/.test .venv/.stores
+	$(ISOLATED) $(BIN)/pytest -q tests/services/test_stores.py
+
 test-report: .venv/.test .venv/.browser
 	$(ISOLATED) $(BIN)/pytest -q tests/services/test_browser.py
 
-test-cluster: cluster-env build/flink build/prism build/spark
+test-cluster: build/cluster/.env build/.kernels build/flink build/prism build/spark
 	$(ISOLATED) build/cluster/bin/pytest -q \
 		tests/services/test_flink.py tests/services/test_prism.py tests/services/test_spark.py
 
-test-kafka: cluster-env build/kafka build/debezium build/flink build/pstest
+test-kafka: build/cluster/.env build/.kernels build/kafka build/debezium build/postgres \
+		build/flink build/pstest
 	$(ISOLATED) build/cluster/bin/pytest -q \
-		$(wildcard tests/services/test_kafka*.py) tests/services/test_cdc.py
+		$(addprefix tests/services/test_,kafka.py soak.py cdc.py kafka_flink.py transforms_flink.py)
 
-servers: build/cluster/.env build/flink build/prism build/spark build/kafka build/debezium
+servers: build/flink build/prism build/spark build/kafka build/debezium build/postgres build/pstest
 
-# Workers import the installed package, so it is installed again from the files as they are now.
-cluster-env: build/cluster/.env
-	rm -rf build/lib && build/cluster/bin/pip install -q --no-deps --force-reinstall .
+environments: $(addprefix .venv/.,test pubsub browser docs stores) build/cluster/.env build/oldest/.env
 
 bench: .venv/.test .venv/.pubsub .venv/.kafka .venv/.plot build/peers/.env build/pstest build/kafka
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -98,7 +100,7 @@ clean:
 	$(BIN)/pip install -q -e .
 	touch $@
 
-.venv/.test .venv/.pubsub .venv/.kafka .venv/.browser .venv/.docs .venv/.plot: .venv/.%: .venv/.base
+.venv/.test .venv/.pubsub .venv/.kafka .venv/.browser .venv/.docs .venv/.plot .venv/.stores: .venv/.%: .venv/.base
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
 
@@ -119,9 +121,14 @@ build/flink build/spark build/kafka build/debezium: build/%: tests/services/%/po
 		dependency:copy-dependencies
 	mv $@.part $@
 
+# Debian 12 has no pgvector.
+build/postgres:
+	micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge postgresql pgvector
+
+# It is editable, so it shares the compiled kernels with .venv.
 build/cluster/.env: pyproject.toml
 	$(PYTHON) -m venv build/cluster
-	build/cluster/bin/pip install -q '.[kafka,pubsub]' apache-beam==$(CLUSTER_BEAM) psutil pytest
+	build/cluster/bin/pip install -q -e '.[kafka,pubsub]' apache-beam==$(CLUSTER_BEAM) psutil pytest
 	touch $@
 
 build/oldest/.env: pyproject.toml

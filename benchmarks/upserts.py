@@ -18,11 +18,10 @@ from pointsketch.pipelines import run
 from pointsketch.pipelines.connectors.messages import Delivery, Messages
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.plan import Plan, plan_stream
-from pointsketch.pipelines.streaming.core import live_rows
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job, sealed
 from pointsketch.pipelines.streaming.local.engine import Engine
-from pointsketch.transforms.rows import digests
+from pointsketch.transforms.rows import digests, live_rows
 
 BLOCK = 250_000
 DELIVERIES, DELIVERY_ROWS = 10, 10_000
@@ -78,7 +77,7 @@ def fill(keys: int, path: Path) -> None:
     plan = live_plan()
     first = Decoder(plan).decode(updates_to([0], 0)).batch
     assert first is not None
-    (entry,) = live_rows.apply(plan, first, {}).entries
+    (entry,) = live_rows.apply(live_rows.Rules(plan.schema, True, 0), first, {}).entries
     names = digests.of_texts([pa.array(np.arange(keys)).cast(pa.string())])
     ordered = names[np.argsort(names[:, 0].view(">u8"))].view("V16").ravel()
     with open_for_job(str(path.with_suffix(".checkpoint"))) as checkpoint:

@@ -1,39 +1,41 @@
 """Object stores and Beam's other file systems, made to behave as a disk does."""
 
+import copy
 import fnmatch
 import glob
-import io
+import json
+import os
 import re
 import shutil
 import tempfile
+import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import IO, Any
 
 from pointsketch.sketches import InputError
 
-_EXTRAS = {"s3": ("s3", "boto3"), "gs": ("gcs", "google.cloud.storage")}
-"""For each scheme, the extra that it needs and a module that this brings."""
-
-_READ_BYTES = 1_000_000
+_BUFFER_BYTES = 1_000_000
 _HELD_BYTES = 64_000_000
 
-_options: dict[str, Any] = {}
+_options: Mapping[str, Any] | None = None
 
 
 def use_options(options: Mapping[str, Any]) -> None:
     """Reach the stores with these Beam options, such as `s3_endpoint_url`, from now on."""
-    _options.clear()
-    _options.update(options)
+    global _options
+    _options = options
 
 
 def match(pattern: str) -> dict[str, int]:
     """The size of each object that a name or a glob matches, in order of name."""
     if not glob.has_magic(pattern):
-        with _system(pattern) as system:
-            is_object = not pattern.endswith("/") and pattern.count("/") > 2
-            return {pattern: system.size(pattern)} if is_object and system.exists(pattern) else {}
+        is_object = not pattern.endswith("/") and pattern.count("/") > 2
+        with _store(pattern) as store:
+            return {pattern: store.size(pattern)} if is_object and store.exists(pattern) else {}
     found = starting_with(re.split(r"[*?[]", pattern)[0])
     if pattern in found:
         return {pattern: found[pattern]}
@@ -43,20 +45,19 @@ def match(pattern: str) -> dict[str, int]:
 
 def starting_with(prefix: str) -> dict[str, int]:
     """Every such object at any depth, but for the empty ones that stand for folders."""
-    with _system(prefix) as system:
-        (found,) = system.match([re.sub(r"(?s)[*?[].*", "", prefix) + "**"])
-    sizes = sorted((file.path, file.size_in_bytes) for file in found.metadata_list)
+    with _store(prefix) as store:
+        sizes = sorted(store.listing(re.split(r"[*?[]", prefix)[0]))
     return {path: size for path, size in sizes if path.startswith(prefix) and path[-1] != "/"}
 
 
 def modified(path: str) -> float:
-    with _system(path) as system:
-        return float(system.last_updated(path))
+    with _store(path) as store:
+        return float(store.last_updated(path))
 
 
 def open_binary(path: str) -> IO[bytes]:
-    with _system(path) as system:
-        file: IO[bytes] = system.open(path, compression_type="uncompressed")
+    with _store(path) as store:
+        file: IO[bytes] = store.reader(path)
         return file
 
 
@@ -65,18 +66,15 @@ def create(path: str) -> Iterator[IO[bytes]]:
     """An upload cannot be called off, so it begins only once the block has ended well."""
     with tempfile.SpooledTemporaryFile(_HELD_BYTES) as draft:
         yield draft
-        is_empty = not draft.seek(0, io.SEEK_END)
         draft.seek(0)
-        with _system(path) as system, system.create(path, compression_type="uncompressed") as file:
-            shutil.copyfileobj(draft, file, _READ_BYTES)
-            if is_empty and path.startswith("s3://"):
-                file.raw._uploader._write_to_s3(b"")  # S3 ends no upload that has no part
+        with _store(path) as store:
+            store.upload(path, draft)
 
 
 def delete_below(folder: str) -> None:
     if starting_with(folder):
-        with _system(folder) as system:
-            system.delete([folder])
+        with _store(folder) as store:
+            store.delete_below(folder)
 
 
 def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
@@ -91,24 +89,135 @@ def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
     return fits and _fits(names[1:], patterns[1:])
 
 
-@contextmanager
-def _system(path: str) -> Iterator[Any]:
-    """Beam's file system for the path. Its failures in the block name the path and the cause."""
-    from apache_beam.io.filesystems import FileSystems
-    from apache_beam.options.pipeline_options import PipelineOptions
+class _Store(ABC):
+    """The calls that Beam's clients for object stores share, and two that they do not."""
 
-    extra, module = _EXTRAS.get(path.partition(":")[0], ("", ""))
+    def __init__(self, system: Any) -> None:
+        self._system = system
+        self.exists, self.size, self.last_updated = system.exists, system.size, system.last_updated
+
+    def listing(self, prefix: str) -> list[tuple[str, int]]:
+        return list(self._system.list_files(prefix))
+
+    def reader(self, path: str) -> Any:
+        return self._system.open(path, "rb", read_buffer_size=_BUFFER_BYTES)
+
+    @abstractmethod
+    def upload(self, path: str, source: IO[bytes]) -> None: ...
+
+    @abstractmethod
+    def delete_below(self, folder: str) -> None: ...
+
+
+class _FileSystem(_Store):
+    """Any other of Beam's file systems. On some, a file can be seen while it is written."""
+
+    def __init__(self, path: str, options: Any) -> None:
+        from apache_beam.io.filesystems import FileSystems
+
+        super().__init__(type(FileSystems.get_filesystem(path))(options))
+
+    def listing(self, prefix: str) -> list[tuple[str, int]]:
+        (found,) = self._system.match([f"{prefix}**"])
+        return [(file.path, file.size_in_bytes) for file in found.metadata_list]
+
+    def reader(self, path: str) -> Any:
+        return self._system.open(path, compression_type="uncompressed")
+
+    def upload(self, path: str, source: IO[bytes]) -> None:
+        draft = f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}.part"
+        with self._system.create(draft, compression_type="uncompressed") as file:
+            shutil.copyfileobj(source, file, _BUFFER_BYTES)
+        self._system.rename([draft], [path])
+
+    def delete_below(self, folder: str) -> None:
+        self._system.delete([folder])
+
+
+class _S3(_Store):
+    """Beam's file system sets a client up for every call, and cannot write an empty file."""
+
+    def __init__(self, options: Any) -> None:
+        from apache_beam.io.aws.s3io import S3IO
+
+        # A copy shares the connections, and has a download of its own.
+        super().__init__(S3IO(copy.copy(_s3_client(options))))
+
+    def upload(self, path: str, source: IO[bytes]) -> None:
+        self._system.client.client.upload_fileobj(source, *path.split("/", 3)[2:])
+
+    def delete_below(self, folder: str) -> None:
+        for _, error in self._system.delete_tree(folder):
+            if error:
+                raise error
+
+
+class _CloudStorage(_Store):
+    """Beam's file system seeks credentials even for an emulator, or under `no_auth`."""
+
+    def __init__(self, options: Any) -> None:
+        from apache_beam.io.gcp.gcsio import GcsIO
+
+        super().__init__(GcsIO(_gcs_client(options, os.getenv("STORAGE_EMULATOR_HOST")), options))
+
+    def upload(self, path: str, source: IO[bytes]) -> None:
+        bucket, name = path.split("/", 3)[2:]
+        size = source.seek(0, os.SEEK_END)
+        self._system.client.bucket(bucket).blob(name).upload_from_file(source, True, size)
+
+    def delete_below(self, folder: str) -> None:
+        for path, _ in self.listing(folder):
+            self._system.delete(path)
+
+
+@lru_cache(maxsize=2)
+def _s3_client(options: Any) -> Any:
+    from apache_beam.io.aws.clients.s3.boto3_client import Client
+
+    return Client(options)
+
+
+@lru_cache(maxsize=2)
+def _gcs_client(options: Any, emulator: str | None) -> Any:
+    from apache_beam.io.gcp.gcsio import create_storage_client
+
+    return create_storage_client(options, not (emulator or options.get_all_options()["no_auth"]))
+
+
+_KNOWN: dict[str, tuple[type[_Store] | None, str, str]] = {
+    "s3": (_S3, "s3", "boto3"),
+    "gs": (_CloudStorage, "gcs", "google.cloud.storage"),
+}
+"""For each scheme: its store, the extra that it needs, and a module that this brings."""
+
+
+@contextmanager
+def _store(path: str) -> Iterator[_Store]:
+    """The store that has the path. Its failures in the block name the path and the cause."""
+    scheme = path.partition(":")[0]
+    kind, extra, module = _KNOWN.get(scheme, (None, "", ""))
     if extra and not _is_installed(module):
         raise InputError(f"{path} needs the extra '{extra}': pip install 'pointsketch[{extra}]'")
     try:
-        system = FileSystems.get_filesystem(path)
-        # On a worker, Beam has the job's options. Before a pipeline is made, it has none.
-        if _options or FileSystems._pipeline_options is None:
-            system = type(system)(PipelineOptions([], **_options))
-        yield system
+        yield kind(_beam_options()) if kind else _FileSystem(path, _beam_options())
     except Exception as error:  # each store's client has errors of its own
         causes = getattr(error, "exception_details", None) or {path: error}
         raise InputError(f"{path}: {next(iter(causes.values()))}") from None
+
+
+def _beam_options() -> Any:
+    """Those of `use_options` or, in a worker that never calls it, those of its job."""
+    from apache_beam.options.value_provider import RuntimeValueProvider
+
+    stated = RuntimeValueProvider.runtime_options if _options is None else _options
+    return _parsed(json.dumps(stated or {}, default=str))
+
+
+@lru_cache(maxsize=2)
+def _parsed(text: str) -> Any:
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    return PipelineOptions.from_dictionary(json.loads(text))
 
 
 def _is_installed(module: str) -> bool:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tests.services.processes import HOST, PATIENCE, Server, free_port, run
+from tests.support import ROOT
 
 # The name of the superuser, who needs no password, and of the database.
 USER = DATABASE = "postgres"
@@ -67,8 +68,12 @@ class Database(Server):
 
 
 def _program(name):
-    """Debian keeps the server's programs off the PATH, in a folder for each version."""
+    """From `make build/postgres`, which has pgvector, or else the machine's own.
+
+    Debian keeps the server's programs off the PATH, in a folder for each version.
+    """
     installed = sorted(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"))
+    installed += ROOT.glob(f"build/postgres/bin/{name}")
     found = installed[-1] if installed else shutil.which(name)
     assert found, f"PostgreSQL's {name} is not installed"
     return found

@@ -3,12 +3,12 @@
 import json
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.services.debezium_server import debezium
-from tests.services.kafka_server import kafka
 from tests.services.live import LiveJob
 from tests.services.postgres_server import postgres
 from tests.services.processes import run, wait_until
@@ -26,12 +26,6 @@ PLAIN_TABLE = "CREATE TABLE places (id integer PRIMARY KEY, x numeric(12, 6) NOT
 either_table = pytest.mark.parametrize(
     ("table", "key"), [(TABLE, ()), (PLAIN_TABLE, ("--primary-key=id",))], ids=["full", "upserts"]
 )
-
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    with kafka(tmp_path_factory.mktemp("kafka")) as server:
-        yield server
 
 
 @pytest.fixture
@@ -59,44 +53,43 @@ def random_changes(keys, count):
     return "".join(statements)
 
 
-def feed_through(broker, topic, last_id):
-    """The values in a topic of one partition, once the row with this id is at its end."""
+def saved_feed(broker, topic, path):
+    path.write_bytes(b"\n".join(message.value() or b"null" for message in broker.messages(topic)))
+    return path
 
-    def whole_feed():
-        messages = broker.messages(topic)
-        if messages and json.loads(messages[-1].key())["payload"] == {"id": last_id}:
-            return [message.value() or b"null" for message in messages]
-        return None
 
-    return wait_until(whole_feed, f"row {last_id} to reach {topic}")
+def test_an_update_that_leaves_a_vector_alone_keeps_its_point(command, broker, database, tmp_path):
+    """A vector of 768 numbers is stored out of line, so the log has it only when it changes."""
+    random = "(SELECT array_agg(random() + 0 * id) FROM generate_series(1, 768))"
+    database.sql(
+        "CREATE EXTENSION vector;"
+        "CREATE TABLE places (id integer PRIMARY KEY, views integer, v vector(768));"
+        f"INSERT INTO places SELECT id, 0, {random} FROM generate_series(1, 40) id;"
+    )
+    with debezium(tmp_path, database, broker, "places", name="vectors") as connector:
+        database.sql(
+            f"UPDATE places SET v = {random} WHERE id <= 10;"
+            "UPDATE places SET views = views + 1 WHERE id % 3 > 0;"
+            "DELETE FROM places WHERE id > 35;"
+            f"INSERT INTO places SELECT id, 0, {random} FROM generate_series(-1, -1) id;"
+        )
+        wait_for_row(broker, connector.topic, -1)
+    feed = saved_feed(broker, connector.topic, tmp_path / "feed.jsonl")
+    assert b'"views":1,"v":null' in feed.read_bytes()
+    flags = "--k=2", "--bounds=0:1", "--resolution=0.01"
+    command(
+        "kmeans", database.dump("places", "table.csv"), *flags, "--columns=v", "--save-sketch=a"
+    )
+    changes = "--format=debezium", "--primary-key=id", "--k=2", "--like=a"
+    assert command.result("kmeans", feed, *changes, "--save-sketch=b")["count"] == 36
+    live = "--window=1d", "--cumulative", "--until-idle=1s", "--save-sketch=live"
+    command("kmeans", f"kafka://{broker.address}/{connector.topic}", *changes, *live)
+    assert last_sketch(tmp_path / "live") == Path("a").read_bytes() == Path("b").read_bytes()
 
 
 @either_table
-def test_a_saved_feed_gives_the_sketch_of_the_table(
+def test_the_feed_gives_the_tables_sketch_though_debezium_is_killed(
     command, broker, database, tmp_path, table, key
-):
-    database.sql(table + "".join(insert(*row) for row in enumerate(blobs(500, 2))))
-    with debezium(tmp_path, database, broker, "places", name=f"saved{len(key)}") as connector:
-        database.sql(random_changes(500, 1500) + insert(-1, [0, 0]))
-        feed = feed_through(broker, connector.topic, last_id=-1)
-    operations = {event["payload"]["op"] for event in map(json.loads, feed) if event}
-    assert operations == {"r", "c", "u", "d"}
-    assert b"null" in feed
-    (tmp_path / "feed.jsonl").write_bytes(b"\n".join(feed))
-    database.dump("places", tmp_path / "table.csv")
-
-    flags = "--k=3", "--columns=x,y", "--bounds=-99:99", "--save-sketch"
-    from_feed = command.result("kmeans", "feed.jsonl", "--format=debezium", *key, *flags, "feed")
-    from_table = command.result("kmeans", "table.csv", *flags, "table")
-    assert from_feed.pop("rows")["read"] > from_table.pop("rows")["read"]
-    assert from_feed | {"roles": {}} == from_table
-    assert from_feed["count"] == int(database.sql("SELECT count(*) FROM places"))
-    assert (tmp_path / "feed").read_bytes() == (tmp_path / "table").read_bytes()
-
-
-@either_table
-def test_a_live_total_equals_the_table_though_debezium_is_killed(
-    broker, database, tmp_path, table, key
 ):
     database.sql(table + "".join(insert(*row) for row in enumerate(blobs(500, 2))))
     changes = random_changes(500, 3000).splitlines(keepends=True)
@@ -122,6 +115,12 @@ def test_a_live_total_equals_the_table_though_debezium_is_killed(
             assert job.wait() == 0
     assert last_sketch(tmp_path / "live") == expected
     assert ("older than their key's row" if key else "repeats") in job.told()
+
+    feed = saved_feed(broker, connector.topic, tmp_path / "feed.jsonl")
+    events = map(json.loads, feed.read_text().splitlines())
+    assert {event and event["payload"]["op"] for event in events} == {None, *"rcud"}
+    command("kmeans", feed, "--format=debezium", *key, *flags, "--save-sketch=saved")
+    assert Path("saved").read_bytes() == expected
 
 
 def wait_for_row(broker, topic, row_id):

@@ -1,14 +1,11 @@
 """Live jobs on a Flink cluster, from Kafka and from Pub/Sub, against the batch job's bytes."""
 
 import json
+from collections import defaultdict
 from contextlib import contextmanager
-
-import pytest
 
 from pointsketch.sketches import Sketch
 from tests.services.cluster import worker_pool
-from tests.services.flink_cluster import flink
-from tests.services.kafka_server import kafka
 from tests.services.live import JOB, Changes, LiveJob, records_in
 from tests.services.processes import PATIENCE
 from tests.services.pubsub_server import channel, drain, publish, pubsub_server
@@ -16,18 +13,12 @@ from tests.services.pubsub_server import channel, drain, publish, pubsub_server
 TOTALS = "--cumulative", "--settle=1s", "--allowed-lateness=1h", "--save-sketch=live"
 
 
-@pytest.fixture(scope="module")
-def engine(tmp_path_factory):
-    with flink(tmp_path_factory.mktemp("flink"), restarts=60) as running:
-        yield running
-
-
 @contextmanager
-def submitted(engine, pool, folder, *words, options=""):
+def submitted(live_engine, pool, folder, *words, options=""):
     """Yields the job as Flink knows it. Flink's options are the command's own choice."""
-    cluster = *engine.flags(pool), f"--runner-options=sdk_worker_parallelism=2{options}"
+    cluster = *live_engine.flags(pool), f"--runner-options=sdk_worker_parallelism=2{options}"
     with LiveJob(folder, "kmeans", *words, *JOB, *TOTALS, *cluster, ready="on the cluster"):
-        job = engine.running_job()
+        job = live_engine.running_job()
         try:
             yield job
         finally:
@@ -53,18 +44,18 @@ def wait_for_both_workers_to_sketch(job, broker, messages):
     job.wait_until(have_both_sketched, "both workers to sketch")
 
 
-def test_kafka_survives_a_worker_a_task_manager_and_a_savepoint(engine, tmp_path):
+def test_kafka_survives_a_worker_a_task_manager_and_a_savepoint(live_engine, broker, tmp_path):
     changes = Changes(200_000)
     expected = changes.batch_sketches(tmp_path, "--cumulative")
     messages = changes.messages(1)
-    with kafka(tmp_path) as broker, worker_pool(tmp_path) as pool:
+    with worker_pool(tmp_path) as pool:
         for name, partitions in ("rows", 4), ("results", 1), ("letters", 1):
             broker.create_topic(name, partitions)
         rows, results, letters = (
             f"kafka://{broker.address}/{n}" for n in ("rows", "results", "letters")
         )
         words = rows, "--output", results, "--dead-letter", letters
-        with submitted(engine, pool, tmp_path, *words) as job:
+        with submitted(live_engine, pool, tmp_path, *words) as job:
             broker.produce("rows", messages[0::5])
             trickle = iter(messages[1::5])
 
@@ -84,8 +75,8 @@ def test_kafka_survives_a_worker_a_task_manager_and_a_savepoint(engine, tmp_path
             job.wait_until(is_missed, "the worker to be missed")
             job.wait_for_checkpoint()
             broker.produce("rows", messages[2::5])
-            engine.task_manager.kill()
-            engine.task_manager.start()
+            live_engine.task_manager.kill()
+            live_engine.task_manager.start()
             broker.produce("rows", messages[3::5])
             job.wait_until(
                 lambda: max(r["count"] for r in records_in(broker, "results")) > changes.live * 0.7,
@@ -96,20 +87,25 @@ def test_kafka_survives_a_worker_a_task_manager_and_a_savepoint(engine, tmp_path
             broker.delete_records("rows", partition, before=1000)
         broker.produce("rows", messages[4::5])
         with submitted(
-            engine, pool, tmp_path, *words, options=f",savepoint_path={savepoint}"
+            live_engine, pool, tmp_path, *words, options=f",savepoint_path={savepoint}"
         ) as job:
             wait_for_sketches(job, tmp_path, expected)
         assert {letter["record"] for letter in records_in(broker, "letters")} == {"{not json"}
+    by_pane = defaultdict(set)
+    for result in records_in(broker, "results"):
+        by_pane[result["window_end"], result["pane_index"]].add(result["count"])
+    assert {len(counts) for counts in by_pane.values()} == {1}
+    assert "turned away" in result["warnings"][-1]
 
 
-def test_pubsub_survives_a_worker(engine, tmp_path):
+def test_pubsub_survives_a_worker(live_engine, tmp_path):
     changes = Changes(100_000)
     expected = changes.batch_sketches(tmp_path, "--cumulative")
     messages = [(data, {}) for data in changes.messages(100)]
     with pubsub_server(), worker_pool(tmp_path) as pool:
         (topic, rows), (results, answers), (letters, _) = map(channel, ["in", "out", "bad"])
         with submitted(
-            engine, pool, tmp_path, rows, "--output", results, "--dead-letter", letters
+            live_engine, pool, tmp_path, rows, "--output", results, "--dead-letter", letters
         ) as job:
             publish(topic, messages[0::3])
             job.wait_until(lambda: drain(answers), "a result")
@@ -128,12 +124,12 @@ def test_pubsub_survives_a_worker(engine, tmp_path):
             wait_for_sketches(job, tmp_path, expected)
 
 
-def test_upserts_and_tombstones_survive_a_savepoint(engine, tmp_path):
+def test_upserts_and_tombstones_survive_a_savepoint(live_engine, broker, tmp_path):
     def send(changes):
         producer = broker.producer()
         for key, x in changes:
             value = None if x is None else json.dumps({"x": x, "y": 0, "z": 0, "t": 1, "op": "U"})
-            producer.produce("rows", value, key=str(key))
+            producer.produce("changes", value, key=str(key))
         assert producer.flush(PATIENCE) == 0
 
     def wait_for(job, xs):
@@ -147,10 +143,10 @@ def test_upserts_and_tombstones_survive_a_savepoint(engine, tmp_path):
 
         job.wait_until(is_the_total, "the table's sketch")
 
-    with kafka(tmp_path) as broker, worker_pool(tmp_path) as pool:
-        for name, partitions in ("rows", 4), ("results", 1):
+    with worker_pool(tmp_path) as pool:
+        for name, partitions in ("changes", 4), ("totals", 1):
             broker.create_topic(name, partitions)
-        rows, results = (f"kafka://{broker.address}/{name}" for name in ("rows", "results"))
+        rows, results = (f"kafka://{broker.address}/{name}" for name in ("changes", "totals"))
         words = (
             rows,
             "--primary-key=id",
@@ -160,13 +156,13 @@ def test_upserts_and_tombstones_survive_a_savepoint(engine, tmp_path):
             "--dead-letter",
             results,
         )
-        with submitted(engine, pool, tmp_path, *words) as job:
+        with submitted(live_engine, pool, tmp_path, *words) as job:
             send((key, x) for x in (1, 2, 3) for key in range(300))
             wait_for(job, [3] * 300)
             savepoint = job.stop_with_savepoint()
         for partition in range(4):  # so that a job that starts afresh cannot pass
-            broker.delete_records("rows", partition, before=100)
+            broker.delete_records("changes", partition, before=100)
         send((key, 7 if key < 100 else None) for key in range(200))
         resume = f",savepoint_path={savepoint}"
-        with submitted(engine, pool, tmp_path, *words, options=resume) as job:
+        with submitted(live_engine, pool, tmp_path, *words, options=resume) as job:
             wait_for(job, [7] * 100 + [3] * 100)

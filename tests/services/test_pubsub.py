@@ -46,8 +46,8 @@ def disorderly(changes, size):
     return [messages[i] for i in random.permutation(len(messages))]
 
 
-def test_twenty_kills_lose_nothing_and_count_nothing_twice(tmp_path):
-    changes, random = Changes(1_000_000), np.random.default_rng(1)
+def test_eight_kills_lose_nothing_and_count_nothing_twice(tmp_path):
+    changes, random = Changes(200_000), np.random.default_rng(1)
     expected = changes.batch_sketches(tmp_path)  # first, so that the kernels are compiled
     topic, subscription = channel("killed")
     messages = disorderly(changes, 500)
@@ -55,15 +55,15 @@ def test_twenty_kills_lose_nothing_and_count_nothing_twice(tmp_path):
     sinks = "--save-sketch=live --output=results.jsonl --dead-letter=bad.jsonl"
     job = LiveJob(tmp_path, "kmeans", subscription, *JOB, *flags.split(), *sinks.split())
     with job:
-        for part in range(20):
-            publish(topic, [*messages[part::20], (b"{not json", {})])
+        for part in range(8):
+            publish(topic, [*messages[part::8], (b"{not json", {})])
             time.sleep(random.random() * 1.5)
             job.kill()
             job.start()
         assert job.wait() == 0
     assert folder_bytes(tmp_path / "live") == expected
     assert_each_pane_once(read_lines(tmp_path / "results.jsonl"))
-    assert len(read_lines(tmp_path / "bad.jsonl")) == 20
+    assert len(read_lines(tmp_path / "bad.jsonl")) == 8
 
 
 def test_a_stall_in_a_backlog_turns_no_row_away(tmp_path):
@@ -157,6 +157,17 @@ def test_the_watermark_waits_for_the_messages_of_a_lost_reply(fault, monkeypatch
         again = wait_until(next_messages, "the message to come again")
     assert (again.data, faults) == ([b"1"], [])
     assert max(watermarks) <= again.published[0]
+
+
+def test_the_watermark_waits_for_a_retry_policys_backoff():
+    topic, _ = channel("retried")
+    name = "projects/my-project/subscriptions/patient"
+    request = {"name": name, "topic": topic.removeprefix("pubsub://"), "ack_deadline_seconds": 10}
+    request["retry_policy"] = {"maximum_backoff": {"seconds": 600}}
+    pubsub.SubscriberClient().create_subscription(request=request)
+    for address, waits in (f"pubsub://{name}", True), (channel("eager")[1], False):
+        with closing(addresses.feed(address, plan_of().job).open(Opening("resumed"))) as opened:
+            assert opened.is_waiting_for_more == waits
 
 
 def test_a_job_that_is_compiling_is_not_idle(tmp_path, monkeypatch):

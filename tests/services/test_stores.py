@@ -47,6 +47,8 @@ def _no_real_credentials():
         patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
         patch.setenv("no_proxy", HOST)
         patch.setattr("google.auth.default", lambda *_, **__: pytest.fail("it sought credentials"))
+        # Large sketches go to the scratch folder through Beam's own file systems.
+        patch.setattr("apache_beam.internal.gcp.auth.get_service_credentials", lambda _: None)
         yield
 
 
@@ -59,7 +61,7 @@ def s3(tmp_path_factory):
         yield Store(
             "s3://lake",
             lambda name, data: bucket.put_object(Key=name, Body=data),
-            lambda: {each.key: each.get()["Body"].read() for each in bucket.objects.all()},
+            lambda at: {o.key: o.get()["Body"].read() for o in bucket.objects.filter(Prefix=at)},
             (f"--s3_endpoint_url={address}",),
         )
 
@@ -77,8 +79,8 @@ def gcs(tmp_path_factory):
         yield Store(
             "gs://lake",
             lambda name, data: bucket.blob(name).upload_from_string(data),
-            lambda: {blob.name: blob.download_as_bytes() for blob in bucket.list_blobs()},
-            ("--no_auth",),
+            lambda at: {o.name: o.download_as_bytes() for o in bucket.list_blobs(prefix=at)},
+            (),
         )
 
 
@@ -100,8 +102,7 @@ def fill(store, folder):
 
 
 def below(store, folder):
-    found = store.objects().items()
-    return {name.removeprefix(folder): data for name, data in found if name.startswith(folder)}
+    return {name.removeprefix(folder): data for name, data in store.objects(folder).items()}
 
 
 def test_a_folder_gives_the_local_jobs_results_and_sketches(command, store):
@@ -124,7 +125,7 @@ def test_a_folder_gives_the_local_jobs_results_and_sketches(command, store):
 @pytest.mark.parametrize("pattern", ["**/*.parquet", "*.parquet", "*/*", "day=1/**", "**/c.p*"])
 def test_a_glob_matches_what_it_does_on_a_disk(command, store, pattern):
     fill(store, "globs")
-    stores.use_options(dict([store.flags[0][2:].partition("=")[::2]]) | {"no_auth": True})
+    stores.use_options(dict(flag[2:].split("=") for flag in store.flags))
     found = files.match(f"{store.root}/globs/{pattern}")
     local = files.match(f"globs/{pattern}")
     assert found == {f"{store.root}/{path}": size for path, size in local.items()} != {}

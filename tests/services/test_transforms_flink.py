@@ -11,7 +11,6 @@ from pointsketch.sketches import Sketch
 from tests import own_pipeline
 from tests.services import kafka_server
 from tests.services.cluster import worker_pool
-from tests.services.flink_cluster import flink
 from tests.services.live import JOB, LiveJob
 from tests.services.processes import free_port
 from tests.support import ROOT, folder_bytes
@@ -20,17 +19,13 @@ SAVEPOINTS_PORT = 19092
 """A job's state names its input, so the broker must have the address that it had then."""
 
 
-@pytest.fixture(scope="module")
-def engine(tmp_path_factory):
-    with flink(tmp_path_factory.mktemp("flink")) as running:
-        yield running
-
-
 @pytest.mark.parametrize("streaming", [False, True])
-def test_a_users_pipeline_gives_the_commands_bytes(streaming, engine, tmp_path):
+def test_a_users_pipeline_gives_the_commands_bytes(streaming, live_engine, tmp_path):
     expected = own_pipeline.commands_sketches(tmp_path)
     with worker_pool(tmp_path) as pool:
-        options = PipelineOptions(engine.flags(pool), streaming=streaming, job_server_timeout=300)
+        options = PipelineOptions(
+            live_engine.flags(pool), streaming=streaming, job_server_timeout=300
+        )
         pipeline = beam.Pipeline(options=options)
         if streaming:
             changes = own_pipeline.as_a_stream(pipeline)
@@ -46,7 +41,7 @@ def change(event, key, x):
     return json.dumps(row | {"op": "D" if x is None else "U"}).encode()
 
 
-def test_a_released_savepoint_resumes(engine, tmp_path, monkeypatch):
+def test_a_released_savepoint_resumes(live_engine, tmp_path, monkeypatch):
     """It was taken after `before`, which leaves the keys 0 to 29 at x = 1."""
     before = [change(i, i % 40, None if i >= 70 else i // 40) for i in range(80)]
     moves = [change(100 + key, key, 7) for key in range(20, 35)]
@@ -69,12 +64,20 @@ def test_a_released_savepoint_resumes(engine, tmp_path, monkeypatch):
         broker.produce("rows", [*before, *moves])
         broker.delete_records("rows", 0, before=len(before))  # a fresh start cannot pass
         rows, results = (f"kafka://{broker.address}/{name}" for name in ("rows", "results"))
-        words = [rows, *JOB, "--output", results, "--dead-letter", results, *engine.flags(pool)]
+        words = [
+            rows,
+            *JOB,
+            "--output",
+            results,
+            "--dead-letter",
+            results,
+            *live_engine.flags(pool),
+        ]
         words += "--primary-key=id --id-column=event --id-horizon=100w --cumulative".split()
         words += "--early=1s --settle=1s --allowed-lateness=1h --save-sketch=live".split()
         words.append(f"--runner-options=savepoint_path={savepoint.as_uri()}")
         with LiveJob(tmp_path, "kmeans", *words, ready="on the cluster"):
-            job = engine.running_job()
+            job = live_engine.running_job()
             try:
                 job.wait_until(is_the_total, "the table's sketch")
             finally:
