@@ -1,6 +1,6 @@
 """Time, memory and disk for --primary-key: on files, and in a live job's checkpoint."""
 
-import json
+import gc
 import resource
 import tempfile
 import time
@@ -24,7 +24,10 @@ from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.transforms.rows import digests, live_rows
 
 BLOCK = 250_000
-DELIVERIES, DELIVERY_ROWS = 10, 10_000
+DELIVERIES, DELIVERY_ROWS = 50, 10_000
+WARM_UP = 70
+"""So many deliveries fill the memory for recent changes, and are not timed."""
+
 FEED = "kafka://localhost:9092/changes"
 JOB = {"columns": "x,y", "bounds": "-99:99", "op_column": "op"}
 PROBLEM = {"name": "kmeans", "k": 10}
@@ -59,16 +62,17 @@ def on_files(keys: int, path: Path) -> tuple[float, float, str]:
 
 def live(keys: int, path: Path) -> tuple[float, float, str]:
     """Updates to random keys of a full checkpoint, through the engine alone, with no service."""
+    gc.set_threshold(100_000)  # as the command does
     random, spent = np.random.default_rng(0), []
     with open_for_job(str(path.with_suffix(".checkpoint"))) as checkpoint:
         engine = Engine(live_plan(), checkpoint, None)
-        for offset in range(1, DELIVERIES + 2):
+        for offset in range(WARM_UP + DELIVERIES):
             messages = updates_to(random.integers(keys, size=DELIVERY_ROWS).tolist(), offset)
             start = time.process_time()
             engine.take(Delivery(messages, 0), 0)
             spent.append(time.process_time() - start)
         assert checkpoint.number("SELECT count(*) FROM live_rows") == keys
-        rate = DELIVERIES * DELIVERY_ROWS / sum(spent[1:])  # the first one loads the kernels
+        rate = DELIVERIES * DELIVERY_ROWS / sum(spent[WARM_UP:])
         return rate, peak_megabytes(), f"{checkpoint.size / 1e6:,.0f}"
 
 
@@ -95,7 +99,7 @@ def live_plan() -> Plan:
 
 def updates_to(ids: list[int], offset: int) -> Messages:
     rows = zip(ids, blobs(len(ids), 2, seed=offset).tolist(), strict=True)
-    data = "\n".join(json.dumps({"id": key, "op": "+U", "x": x, "y": y}) for key, (x, y) in rows)
+    data = "\n".join(f'{{"id": {key}, "op": "+U", "x": {x}, "y": {y}}}' for key, (x, y) in rows)
     stamps = np.zeros(1, np.int64)
     return Messages(FEED, [f"0:{offset}"], [data.encode()], [None], [{}], stamps, stamps)
 

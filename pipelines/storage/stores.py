@@ -71,6 +71,13 @@ def create(path: str) -> Iterator[IO[bytes]]:
             store.upload(path, draft)
 
 
+def delete(path: str) -> None:
+    """Remove one object, if it is there."""
+    with _store(path) as store:
+        if store.exists(path):
+            store.delete(path)
+
+
 def delete_below(folder: str) -> None:
     if starting_with(folder):
         with _store(folder) as store:
@@ -102,6 +109,9 @@ class _Store(ABC):
     def reader(self, path: str) -> Any:
         return self._system.open(path, "rb", read_buffer_size=_BUFFER_BYTES)
 
+    def delete(self, path: str) -> None:
+        self._system.delete(path)
+
     @abstractmethod
     def upload(self, path: str, source: IO[bytes]) -> None: ...
 
@@ -130,8 +140,11 @@ class _FileSystem(_Store):
             shutil.copyfileobj(source, file, _BUFFER_BYTES)
         self._system.rename([draft], [path])
 
+    def delete(self, path: str) -> None:
+        self._system.delete([path])
+
     def delete_below(self, folder: str) -> None:
-        self._system.delete([folder])
+        self.delete(folder)
 
 
 class _S3(_Store):

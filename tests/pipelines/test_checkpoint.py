@@ -141,7 +141,7 @@ def test_a_second_process_is_refused_but_may_inspect(state, command):
     with open_for_job("state"):
         assert "another process" in refusal()
         summary = command.result("inspect", "state")
-    assert (summary["format_version"], summary["rows_read"], summary["open_windows"]) == (1, 100, 1)
+    assert (summary["format_version"], summary["rows_read"], summary["open_windows"]) == (2, 100, 1)
     assert "checkpoint" in command("inspect", "state")
 
 
@@ -165,7 +165,7 @@ def test_a_damaged_file_is_refused_and_left_alone(state, damage):
 
 def test_a_later_format_is_refused(state):
     with closing(sqlite3.connect(state)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     assert "upgrade" in refusal()
 
 

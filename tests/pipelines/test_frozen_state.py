@@ -1,4 +1,4 @@
-"""Live state of format 1, which every later release must resume from. Never rewrite these files.
+"""Live state of each format, which every later release must resume from. Never rewrite these files.
 
 Each checkpoint was left by a crash after `BEFORE`, with its results still unsent.
 """
@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from pointsketch.pipelines.streaming.graph.bag_store import BagStore
 from pointsketch.pipelines.streaming.graph.panes import Panes
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
@@ -30,9 +31,14 @@ BEFORE = [
 ]
 
 
-@pytest.mark.parametrize(("name", "centers"), [("ids", [[92], [10]]), ("upserts", [[92], [12]])])
-def test_a_checkpoint_resumes(name, centers, command):
-    Path("state").write_bytes(gzip.decompress((FROZEN / f"{name}.checkpoint.gz").read_bytes()))
+@pytest.mark.parametrize(
+    ("version", "name", "centers"),
+    [(1, "ids", [[92], [10]]), (1, "upserts", [[92], [12]]), (2, "upserts", [[92], [12]])],
+)
+def test_a_checkpoint_resumes(version, name, centers, command):
+    frozen = FROZEN.with_name(f"live-v{version}") / f"{name}.checkpoint.gz"
+    Path("state").write_bytes(gzip.decompress(frozen.read_bytes()))
+    assert command.status("inspect", "state") == 0
     answers = []
     with open_for_job("state") as checkpoint:
         engine = Engine(plan_of(checkpoint="state", **JOBS[name]), checkpoint, answers.append)
@@ -51,3 +57,10 @@ def test_beams_state_resumes():
     now, timer = SimpleNamespace(micros=10**8), SimpleNamespace(set=lambda at: None)
     *_, last = Panes(plan_of(**TOTALS)).on_due(now, *cells.values(), timer)
     assert (last.result.centers.tolist(), last.cluster_ids) == ([[92], [10]], (1, 0))
+
+
+def test_a_bag_with_notes_of_removal_is_read():
+    bag = Cell()
+    stored = json.loads((FROZEN.with_name("live-v2") / "bag.json").read_text())
+    bag.values = list(map(base64.b64decode, stored))
+    assert [[*BagStore(bag).read(key, 5)] for key in "ab"] == [[b"new"], [b"kept" * 50]]

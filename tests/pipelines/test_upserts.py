@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from pointsketch.pipelines.batch import read, spill
 from pointsketch.pipelines.streaming.core.decoding import Decoder
+from pointsketch.pipelines.streaming.local import table
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import Sketch
@@ -35,8 +36,7 @@ def rules_of(plan):
 
 
 def final_table(history):
-    table = dict(history)
-    return [[x] for x in table.values() if x is not None]
+    return [[x] for x in dict(history).values() if x is not None]
 
 
 def numbered_changes(history):
@@ -202,7 +202,8 @@ def test_each_connectors_position_orders_its_changes(envelopes, earlier, later):
     assert live_xs(envelopes, [event(1, **earlier)], [event(2, **later)]) == [2]
 
 
-def test_the_checkpoint_holds_the_live_keys_and_forgets_the_deleted(command):
+def test_the_checkpoint_holds_the_live_keys_and_forgets_the_deleted(command, monkeypatch):
+    monkeypatch.setattr(table, "_RECENT_BYTES", 0)
     plan = plan_of(primary_key="id", cumulative=True, id_horizon="5s")
     with open_for_job(None) as checkpoint:
         engine = Engine(plan, checkpoint, None)
@@ -289,18 +290,18 @@ def test_an_unchanged_vector_stays_while_the_rest_of_its_row_moves(command, left
     feed = []
     for step in ["c111", "c222", "c333", "u150", "u160", "u247", "u280", "d300", "u310", "u410"]:
         change(step[0], *map(int, step[1:]))
-    table = [[6] + [1] * 40, [8] + [7] * 40]
+    left = [[6] + [1] * 40, [8] + [7] * 40]
     words = "--format=debezium", "--columns=n,v", "--bounds=1:9", "--save-sketch=total", *flags
     command(*KMEANS, write_lines("feed.jsonl", feed), *words)
     (total,) = [Path("total")] if not flags else Path("total").iterdir()
-    assert total.read_bytes() == sketch_of(Sketch.load(total), table)
+    assert total.read_bytes() == sketch_of(Sketch.load(total), left)
     assert "no earlier row of their key holds it" in command.err
 
     columns = ["n", *(f"v[{j}]" for j in range(40))]
     settings = {"format": "debezium", "time_column": None, "primary_key": "id", "bounds": "1:9"}
     script = [sent(1, each) for each in feed]
     results, letters = play("local", script, columns=columns, cumulative=True, **settings)
-    assert (results[-1]["centers"], letters) == ([np.mean(table, axis=0).tolist()], [])
+    assert (results[-1]["centers"], letters) == ([np.mean(left, axis=0).tolist()], [])
 
 
 def test_an_update_that_changes_no_value_may_overtake_the_one_that_brought_it():
@@ -315,3 +316,18 @@ def test_an_unchanged_text_stays_the_same_item(command):
     rows = [{"id": 1, "doc": "a"}, {"id": 2, "doc": "a"}, {"id": 2, "doc": unchanged.PLACEHOLDER}]
     flags = write_lines("in.jsonl", rows), "--primary-key=id", "--columns=doc"
     assert command.result("f2", *flags)["estimate"] == 4
+
+
+def test_the_table_is_a_dict_through_restarts_wherever_its_entries_are(monkeypatch):
+    monkeypatch.setattr(table, "_RECENT_BYTES", 30_000)
+    random, expected = np.random.default_rng(0), {}
+    keys = [random.bytes(16) for _ in range(300)]
+    with open_for_job(None) as checkpoint:
+        for turn in range(30):
+            if turn % 4 == 0:
+                held = table.LiveTable(checkpoint.database)
+            changed = {keys[i]: random.bytes(1 + i % 9) for i in random.integers(300, size=40)}
+            held.put(live_rows.Entry(key, value, None) for key, value in changed.items())
+            expected |= changed
+            assert (held.get(keys), len(held)) == (expected, len(expected))
+        assert 0 < checkpoint.number("SELECT count(*) FROM recent_rows") < 130

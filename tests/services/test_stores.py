@@ -146,3 +146,12 @@ def test_upserts_open_each_scratch_file_once_for_many_shards(command, store, mon
 def test_a_missing_bucket_or_file_is_named(command, store):
     for path in f"{store.root}/none.csv", f"{store.root}-none/rows/":
         assert path.rstrip("/") in command.error("f2", path, *store.flags)
+
+
+def test_deleting_an_object_twice_is_no_error(store):
+    stores.use_options(dict(flag[2:].split("=") for flag in store.flags))
+    for name in "gone/a", "gone/ab":
+        store.put(name, b"1")
+    for _ in range(2):
+        stores.delete(f"{store.root}/gone/a")
+    assert below(store, "gone/") == {"ab": b"1"}

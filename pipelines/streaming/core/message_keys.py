@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -83,8 +84,13 @@ def with_arrival(changes: Batch, messages: Messages, senders: Ints) -> Batch:
 def _place(source: str, name: str) -> tuple[int, int]:
     found = _NAME.match(name)
     assert found is not None  # it matches the empty text
-    lane = zlib.crc32(f"{source} {found[1]}".encode()) + 1 if found[1] else 0
-    return lane, int(found[2] or 0) % 2**63
+    partition, offset = found.groups()
+    return _lane(source, partition) if partition else 0, int(offset or 0) % 2**63
+
+
+@lru_cache(maxsize=10_000)
+def _lane(source: str, partition: str) -> int:
+    return zlib.crc32(f"{source} {partition}".encode()) + 1
 
 
 def _text(value: Any) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder
+from apache_beam.portability import common_urns
 from apache_beam.transforms import userstate
 
 from pointsketch.pipelines.formats.writers import to_json
@@ -48,6 +49,7 @@ class _StableParDo(beam.ParDo):
     def to_runner_api_parameter(self, context: Any, **options: Any) -> tuple[str, Any]:
         urn, payload = super().to_runner_api_parameter(context, **options)
         payload.requires_stable_input = True
+        context.add_requirement(common_urns.requirements.REQUIRES_STABLE_INPUT.urn)
         return urn, payload
 
 

@@ -17,13 +17,12 @@ from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
 from pointsketch.sketches import InputError
 
-VERSION = 1
+VERSION = 2
 
 _APPLICATION_ID = int.from_bytes(b"PSKC")
 _TABLES = f"""
     PRAGMA auto_vacuum = FULL;
     PRAGMA application_id = {_APPLICATION_ID};
-    PRAGMA user_version = {VERSION};
     CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL);
     CREATE TABLE shards (number INTEGER PRIMARY KEY, value BLOB NOT NULL);
     CREATE TABLE pieces (key TEXT NOT NULL, start INTEGER NOT NULL, piece BLOB NOT NULL);
@@ -37,6 +36,15 @@ _TABLES = f"""
         number INTEGER PRIMARY KEY, kind TEXT NOT NULL, name TEXT NOT NULL, value BLOB NOT NULL
     );
 """
+_LATER_TABLES = f"""
+    BEGIN;
+    CREATE TABLE IF NOT EXISTS recent_rows (section INTEGER NOT NULL, value BLOB NOT NULL);
+    CREATE INDEX IF NOT EXISTS recent_rows_by_section ON recent_rows (section);
+    PRAGMA user_version = {VERSION};
+    COMMIT;
+"""
+"""What the first version lacks."""
+
 _CACHE_KIB = 32_000
 _LOG_BYTES = 8_000_000
 
@@ -129,9 +137,10 @@ def sealed(data: bytes) -> bytes:
 
 
 def unsealed(value: Any) -> bytes:
-    if not isinstance(value, bytes) or sealed(value[4:]) != value:
+    data = value[4:] if isinstance(value, bytes) else None
+    if data is None or zlib.crc32(data).to_bytes(4, "little") != value[:4]:
         raise InputError("it is corrupt: a value fails its checksum")
-    return value[4:]
+    return data
 
 
 @contextmanager
@@ -153,6 +162,8 @@ def open_for_job(path: str | None) -> Iterator[Checkpoint]:
             database.execute(f"PRAGMA journal_mode = {_journal_for(path)}")
             database.execute("PRAGMA synchronous = FULL")
             database.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+        if Checkpoint(database).number("PRAGMA user_version") < VERSION:
+            database.executescript(_LATER_TABLES)
         database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
         yield Checkpoint(database)
 

@@ -42,7 +42,8 @@ class Engine:
         self._decoder = Decoder(plan)
         self._cluster_ids = ClusterIds.of(plan)
         self._seen = SeenIds(checkpoint.database)
-        self._table = LiveTable(checkpoint.database)
+        with naming_checkpoint(plan.job.checkpoint):
+            self._table = LiveTable(checkpoint.database)
         self._notes: set[str] = set()
         self._caveats: Caveats = checkpoint.fact("caveats", {})
         self.outbox = Outbox(plan, checkpoint, on_answer)

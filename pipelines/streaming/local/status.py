@@ -9,6 +9,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core.identity import specs_of
 from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.pipelines.streaming.local.checkpoint import open_to_look
+from pointsketch.pipelines.streaming.local.table import LiveTable
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import times
 from pointsketch.transforms.rows.times import SECOND
@@ -117,7 +118,7 @@ def describe(path: str) -> dict[str, Any]:
             "keys": sum(len(shard.keys) for shard in shards),
             "open_windows": status.open_windows,
             "ids": checkpoint.number("SELECT count(*) FROM ids"),
-            "primary_keys": checkpoint.number("SELECT count(*) FROM live_rows"),
+            "primary_keys": len(LiveTable(checkpoint.database)),
             "unsent": checkpoint.number("SELECT count(*) FROM outbox"),
             "positions": checkpoint.fact("positions", {}),
             "watermark": times.iso(watermark) if watermark > 0 else None,
