@@ -15,6 +15,7 @@ from pointsketch.sketches.base.errors import (
     refuse_many_unmatched,
 )
 from pointsketch.sketches.base.limits import MAX_MEMORY, memory_for, whole
+from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.clustering.sketch import CoresetSketch
 from pointsketch.sketches.core.bare import from_bare_bytes, to_bare_bytes
 from pointsketch.sketches.core.grid import Grid
@@ -103,11 +104,15 @@ class Widening(SampledSketch[Any]):
         groups = None if updates.groups is None else np.asarray(updates.groups).reshape(-1)
         if groups is not None and len(groups) != len(points):
             raise InputError(f"expected a group for each of {len(points):,} points")
+        kept = self._spec.kept.encode(updates.kept) if self._spec.kept else None
+        if kept is not None and kept.shape[1] != len(points):
+            raise InputError(f"expected kept values for each of {len(points):,} points")
         numbers = rings_of(points, self._grids)
         for number in np.unique(numbers).tolist():
             own = numbers == number
             own_groups = None if groups is None else groups[own]
-            self._ring(number).update(Updates(points[own], weights[own], own_groups))
+            own_kept = None if kept is None else kept[:, own]
+            self._ring(number).update(Updates(points[own], weights[own], own_groups, kept=own_kept))
         self._recount()
 
     def _merge(self, other: Self, sign: int) -> None:
@@ -151,8 +156,11 @@ class Widening(SampledSketch[Any]):
         """A ring with few rows is judged with the others, since they may all be stray deletes."""
         samples = {}
         for number in self._filled():
-            rows = self._rings[number]._settle()
-            samples[number] = self._rings[number]._sample() if rows is None else Sample.whole(rows)
+            ring = self._rings[number]
+            if (rows := ring._settle()) is None:
+                samples[number] = ring._spec.sampler.sample(ring._tables, ring._spec.layout)
+            else:
+                samples[number] = Sample.whole(rows)
         return samples
 
 
@@ -163,7 +171,15 @@ class WideningCoresetSketch(Widening, CoresetSketch, kind="coreset-widening", sp
 
     def _outer_ring(self, grid: Grid) -> CoresetSketch:
         spec: Any = self._spec
-        return CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
+        ring = CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
+        return ring.keeping(self.kept_columns, self.measure_columns) if spec.kept else ring
+
+    def _draw(self) -> Sample:
+        sample, kept = super()._draw(), self._spec.kept
+        if not kept:
+            return sample
+        self._kept_rows = KeptRows(sample, kept, self.grid, sample.rows[:0])
+        return self._kept_rows.without_values()
 
 
 class WideningKCenterSketch(

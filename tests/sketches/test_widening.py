@@ -96,3 +96,9 @@ def test_a_bad_row_adds_nothing_and_other_kinds_are_refused():
     for other in MaxCutSketch(GRID), CoresetSketch(Grid.geo()):
         with pytest.raises(InputError, match="widens"):
             widening(other)
+
+
+def test_kept_values_follow_their_points_beyond_the_bounds():
+    sketch = widening(CoresetSketch(Grid(0, 10, resolution=1))).keeping(["name"])
+    sketch.insert([[1], [70_000]], kept={"name": ["near", "far"]})
+    assert sketch.cost([[0], [70_000]]).examples == [[{"name": "near"}], [{"name": "far"}]]
