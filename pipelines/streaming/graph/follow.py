@@ -41,11 +41,7 @@ class DropRedeliveries(beam.PTransform):
 
 
 def follow(
-    messages: beam.PCollection,
-    plan: Plan,
-    *,
-    after_checkpoint: bool = False,
-    panes_name: str = "Panes",
+    messages: beam.PCollection, plan: Plan, panes_name: str = "Panes"
 ) -> tuple[beam.PCollection, beam.PCollection]:
     """The results, as JSON, and the rejects of `Messages` that are timed by their first stamps."""
     job = plan.job
@@ -70,7 +66,7 @@ def follow(
     aside = (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()
     rejects, caveats = aside | "SortOut" >> beam.Partition(_is_caveats, 2)
     news = (panes.answers, caveats) | "News" >> beam.Flatten()
-    return news | "Results" >> Results(after_checkpoint), rejects
+    return news | "Results" >> Results(), rejects
 
 
 def _is_caveats(element: Any, _: int) -> int:

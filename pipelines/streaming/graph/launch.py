@@ -77,13 +77,12 @@ def graph_of(runner: Runner, plan: Plan, feeds: Sequence[Feed]) -> beam.Pipeline
     job, pipeline = plan.job, runner.pipeline()
     sources = [_read(pipeline, number, feed, runner) for number, feed in enumerate(feeds)]
     messages = sources | "Messages" >> beam.Flatten()
+    name = "Panes"
     if runner.name == "dataflow":
         # It refuses an --update that lacks one of the old job's steps, so this one names all that
         # must not change: the state's meaning, and the classes of the values that are under way.
-        name = f"Panes {fingerprints_of(plan)[0].hex()[:12]} {pointsketch.__version__}"
-        results, rejects = follow(messages, plan, panes_name=name)
-    else:
-        results, rejects = follow(messages, plan, after_checkpoint=True)
+        name += f" {fingerprints_of(plan)[0].hex()[:12]} {pointsketch.__version__}"
+    results, rejects = follow(messages, plan, name)
     results | "Output" >> beam.ParDo(_SendResults(str(job.output), job))
     rejects | "DeadLetters" >> beam.ParDo(_SendLetters(str(job.dead_letter), job))
     return pipeline

@@ -6,7 +6,6 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder
-from apache_beam.portability import common_urns
 from apache_beam.transforms import userstate
 
 from pointsketch.pipelines.formats.writers import to_json
@@ -20,20 +19,11 @@ _RESULT, _CAVEATS = b"r", b"c"
 
 
 class Results(beam.PTransform):
-    """Takes answers and `Caveats`, and emits bytes.
-
-    With `after_checkpoint`, the runner lets a result through only once it is in a checkpoint. A
-    failure can then repeat a result, but never publishes another in its place.
-    """
-
-    def __init__(self, after_checkpoint: bool) -> None:
-        super().__init__()
-        self._after_checkpoint = after_checkpoint
+    """Takes answers and `Caveats`, and emits bytes."""
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         keyed = elements | "ByLane" >> beam.FlatMap(_by_lane).with_output_types(tuple[int, bytes])
-        step = _StableParDo if self._after_checkpoint else beam.ParDo
-        return keyed | "AddCaveats" >> step(_AddCaveats()).with_output_types(bytes)
+        return keyed | "AddCaveats" >> beam.ParDo(_AddCaveats()).with_output_types(bytes)
 
 
 def _by_lane(element: Any) -> Iterator[tuple[int, bytes]]:
@@ -41,16 +31,6 @@ def _by_lane(element: Any) -> Iterator[tuple[int, bytes]]:
         yield from ((lane, _CAVEATS + json.dumps(element).encode()) for lane in range(_LANES))
     else:
         yield shard_of(element.key) % _LANES, _RESULT + to_json(element.as_dict()).encode()
-
-
-class _StableParDo(beam.ParDo):
-    """Beam's model has this property, for which the Python SDK has no annotation."""
-
-    def to_runner_api_parameter(self, context: Any, **options: Any) -> tuple[str, Any]:
-        urn, payload = super().to_runner_api_parameter(context, **options)
-        payload.requires_stable_input = True
-        context.add_requirement(common_urns.requirements.REQUIRES_STABLE_INPUT.urn)
-        return urn, payload
 
 
 class _AddCaveats(beam.DoFn):
