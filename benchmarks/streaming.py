@@ -13,17 +13,23 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import apache_beam as beam
 import numpy as np
+from apache_beam.io.gcp.pubsub import PubsubMessage
+from apache_beam.transforms.window import TimestampedValue
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 from google.cloud import pubsub
 
 from benchmarks.common import table
+from pointsketch.pipelines.connectors.services.pubsub.dataflow import Collect
+from pointsketch.pipelines.streaming.graph.follow import follow
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
-from tests.scripts import deliver, plan_of, sent
+from tests.scripts import FEED, deliver, plan_of, sent
 from tests.services.kafka_server import kafka
 from tests.services.live import JOB, Changes, LiveJob
 from tests.services.pubsub_server import channel, publish, pubsub_server
+from tests.support import local_pipeline
 
 PUBSUB_MESSAGES = 100_000
 KAFKA_MESSAGES = 2_000_000
@@ -44,6 +50,7 @@ def main() -> None:
             "state MB",
         ]
         table(head, [*_on_pubsub(folder), *_on_kafka(folder)])
+        table(["messages", "CPU µs each"], _through_the_graph())
         table(["windows", "resident MB", "checkpoint MB"], _over_time(folder))
 
 
@@ -109,6 +116,31 @@ def _row(
     return [feed, count, *rates, script[0] / wall, script[1] / cpu, peak, state]
 
 
+def _through_the_graph() -> Iterator[list[Any]]:
+    """One-row messages, each an element of its own as Dataflow's reader gives them, up to results.
+
+    Beam's batch engine stands in for a cluster. Making the messages and the graph is not counted.
+    """
+
+    def seconds(bundles: int, size: int) -> float:
+        def messages(bundle: int) -> list[Any]:
+            return [TimestampedValue(each, 1 + bundle) for each in received[:size]]
+
+        start = time.process_time()
+        with local_pipeline() as pipeline:
+            numbers = pipeline | beam.Create(range(bundles))
+            follow(numbers | beam.FlatMap(messages) | beam.ParDo(Collect(FEED)), plan)
+        return time.process_time() - start
+
+    plan, size = plan_of(window="1h", cumulative=True), 1000
+    lines = (json.dumps({"t": 1, "x": n % 997 / 10}).encode() for n in range(size))
+    received = [PubsubMessage(line, {}, message_id="1") for line in lines]
+    seconds(20, size)  # which loads the kernels
+    fixed = seconds(1, size)
+    for bundles in 50, 500:
+        yield [bundles * size, 1e6 * (seconds(bundles, size) - fixed) / (bundles * size)]
+
+
 def _over_time(folder: Path) -> Iterator[list[Any]]:
     """Hourly running totals on a scripted clock. A key's 500 points are deleted an hour later."""
     path = str(folder / "hourly")
@@ -120,7 +152,7 @@ def _over_time(folder: Path) -> Iterator[list[Any]]:
             changes = [(hour, "+"), (hour - 1, "-")][:hour]
             rows = [{"t": 3600 * hour, "x": x, "key": k, "op": op} for k, op in changes for x in xs]
             deliver(engine, [sent(3600 * hour, row) for row in rows])
-            if hour % (WINDOWS // 4) == 0:
+            if hour in (WINDOWS // 10, WINDOWS):
                 yield [hour, _megabytes("self", "VmRSS"), checkpoint.size / 1e6]
 
 
