@@ -60,7 +60,7 @@ def saved_feed(broker, topic, path):
 
 def test_an_update_that_leaves_a_vector_alone_keeps_its_point(command, broker, database, tmp_path):
     """A vector of 768 numbers is stored out of line, so the log has it only when it changes."""
-    random = "(SELECT array_agg(random() + 0 * id) FROM generate_series(1, 768))"
+    random = "ARRAY(SELECT random() + 0 * id FROM generate_series(1, 768))"
     database.sql(
         "CREATE EXTENSION vector;"
         "CREATE TABLE places (id integer PRIMARY KEY, views integer, v vector(768));"
