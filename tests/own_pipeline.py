@@ -17,21 +17,18 @@ START, MINUTES = 1_700_000_040, 4
 
 
 def feed():
-    """Changes to 40 keys in the order of their arrival. Some come twice, and some minutes late.
-
-    A key's own changes keep their order, since a stream cannot put an outdated one back in.
-    """
-    random, changes, arrived = np.random.default_rng(0), [], {}
+    """Changes to 40 keys in the order of their arrival. Some come twice, and some minutes late."""
+    random, changes = np.random.default_rng(0), []
     for position in range(240):
         key, time = int(random.integers(40)), START + position
         change = {"event": f"e{position}", "id": key, "at": position, "t": time, "op": "delete"}
         if random.random() < 0.8:
             x, y = random.uniform(0, 100, 2).tolist()
             change |= {"op": "update", "shop": "ab"[key % 2], "x": x, "y": y}
-        arrived[key] = max(arrived.get(key, 0), time + 130 * (random.random() < 0.1))
-        changes.append((arrived[key], position, change))
+        arrival = time + 130 * (random.random() < 0.15)
+        changes.append((arrival, position, change))
         if random.random() < 0.2:
-            changes.append((arrived[key] + 50, position, change))
+            changes.append((arrival + 50, position, change))
     return [(arrival, change) for arrival, _, change in sorted(changes, key=lambda c: c[:2])]
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections import Counter
 from typing import NamedTuple
 
 import apache_beam as beam
@@ -12,7 +13,7 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from pointsketch.pipelines import ReadRows
 from pointsketch.transforms import DropRepeats, KMeans, Upsert
-from pointsketch.transforms.changes import carried_changes
+from pointsketch.transforms.changes import history
 from pointsketch.transforms.rows.batch import ORDER, ROW_KEY, STAMP, TIME, Batch
 from pointsketch.transforms.rows.live_rows import Rules
 from pointsketch.transforms.rows.schema import Schema
@@ -125,13 +126,30 @@ def one_change(position, row):
         STAMP: np.array([position]),
         "record": np.array([row]),
     }
-    return Batch("", np.zeros(1, int), np.ones(1, int), arrays)
+    return Batch("", np.zeros(1, int), np.array([1 if row else -1]), arrays)
 
 
 def test_a_stored_row_of_format_1_is_replaced():
     stored = json.loads((ROOT / "tests/frozen/steps-v1/state.json").read_text())["upsert"]
     key, value = (base64.b64decode(stored[name]) for name in ("key", "value"))
     change = one_change(2, {"id": 1, "x": 6.5})
-    updates = carried_changes.apply(Rules(Schema(), False, 10), change, {key: value}).updates
+    updates = history.apply(Rules(Schema(), False, 10), change, {key: value}).updates
     assert list(updates.arrays["record"]) == [{"id": 1, "x": 5.5}, {"id": 1, "x": 6.5}]
     assert list(updates.weights) == [-1, 1]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_moments_total_is_right_in_any_order_of_arrival(seed):
+    random, stored, totals = np.random.default_rng(seed), {}, Counter()
+    rows = [None if random.random() < 0.3 else {"x": x} for x in range(12)]
+    for position in random.permutation(12).tolist():
+        change = one_change(position, rows[position])
+        applied = history.apply(Rules(Schema(), True, 10), change, stored)
+        stored |= {entry.key: entry.value for entry in applied.entries}
+        arrays = applied.updates.arrays
+        for row, at, sign in zip(
+            arrays["record"], arrays[TIME], applied.updates.weights, strict=True
+        ):
+            for moment in range(at, 12):
+                totals[moment, row["x"]] += sign
+    assert {key: n for key, n in totals.items() if n} == {(x, x): 1 for x in range(12) if rows[x]}

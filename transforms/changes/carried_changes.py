@@ -1,6 +1,5 @@
-"""What `Upsert` does for a user's rows alone: reading their order, storing them, and their ops."""
+"""What `Upsert` does for a user's rows alone: reading their order, and rewriting their ops."""
 
-import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -11,13 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from pointsketch.sketches import InputError
-from pointsketch.transforms.changes.carrying import RECORD, Carrier, objects, row_in, stamped
+from pointsketch.transforms.changes.carrying import RECORD, Carrier, row_in, stamped
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.rows import envelope, live_rows, numbers, ops, order, times, upserts
-from pointsketch.transforms.rows.batch import ORDER, ROW_KEY, STAMP, TIME, Batch
+from pointsketch.transforms.rows.batch import ORDER, Batch
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.decoder import decode
-from pointsketch.transforms.rows.live_rows import Applied, Entry, Rules
 from pointsketch.transforms.rows.names import find, fold
 from pointsketch.transforms.rows.schema import Schema
 from pointsketch.transforms.rows.spelling import Spelling
@@ -28,9 +26,6 @@ _SPELLINGS: tuple[tuple[Any, Any], ...] = (
     ("insert", "delete"), ("false", "true"), ("2", "1"), (False, True), (1, -1), (0, 1), (2, 1),
 )  # fmt: skip
 """Ways to say insert and delete. A column gets the first that suits its name and its type."""
-_HEAD = struct.Struct(f"<{order.WORDS + 2}q")
-"""A stored change: its order, weight and time, as in `live_rows`. A live row's element follows."""
-_ELEMENTS = beam.coders.FastPrimitivesCoder()
 
 
 @dataclass(frozen=True)
@@ -128,33 +123,3 @@ def _are_equal(one: Any, other: Any) -> bool:
     rows = [kinds.fields_of(row_in(element)) for element in (one, other)]
     first, second = kinds.table_of_rows(rows, list({**rows[0], **rows[1]})).to_pylist()
     return repr(first) == repr(second)
-
-
-def apply(rules: Rules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applied:
-    """As `live_rows.apply`, for rows that are stored whole."""
-    before = [_decoded(key, value) for key, value in stored.items()]
-    roles = ROW_KEY, ORDER, TIME, STAMP, RECORD
-    changes = replace(changes, arrays={role: changes.arrays[role] for role in roles})
-    settled = upserts.settle(Batch.concatenate([*before, changes]), len(before), rules.cumulative)
-    latest, entries = settled.latest, []
-    for index, key in enumerate(live_rows.keys_of(latest)):
-        words, moment, stamp, element = (latest.arrays[role][index] for role in roles[1:])
-        head = _HEAD.pack(*words, latest.weights[index], moment)
-        if latest.weights[index] > 0:
-            entries.append(Entry(key, head + _ELEMENTS.encode(element), None))
-        else:
-            entries.append(Entry(key, head, int(stamp) + rules.horizon))
-    return Applied(settled.updates, entries, settled.tally)
-
-
-def _decoded(key: bytes, value: bytes) -> Batch:
-    *words, weight, moment = _HEAD.unpack_from(value)
-    element = _ELEMENTS.decode(value[_HEAD.size :]) if weight > 0 else None
-    arrays = {
-        ROW_KEY: np.frombuffer(key, "<i8").reshape(1, 2),
-        ORDER: np.array([words], np.int64),
-        TIME: np.array([moment]),
-        STAMP: np.array([moment]),
-        RECORD: objects([element]),
-    }
-    return Batch("", np.zeros(1, np.int64), np.array([weight]), arrays)

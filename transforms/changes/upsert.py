@@ -12,7 +12,7 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.sketches import InputError
-from pointsketch.transforms.changes import carried_changes
+from pointsketch.transforms.changes import carried_changes, history
 from pointsketch.transforms.changes.batches import Batch
 from pointsketch.transforms.changes.carried_changes import Changes
 from pointsketch.transforms.changes.carrying import (
@@ -48,7 +48,8 @@ class Upsert(OnChanges):
             position. By default it is a position that the feed names itself, such as Delta's
             `_commit_version`, or else the timestamp.
         cumulative: Give True before `RunningTotals`: a replaced row is then deleted at the time of
-            the change. Otherwise it is deleted at its own time, which on a stream needs enough
+            the change, and on a stream a change that is up to an hour out of order still takes its
+            place. Otherwise it is deleted at its own time, which on a stream needs enough
             allowed lateness, and bounded input gives just the rows that are left.
         horizon: On an unbounded source, a deleted key is remembered for this long, so that an older
             change cannot bring it back: seconds, or a `timedelta`.
@@ -159,7 +160,7 @@ class _Replace(beam.DoFn):
         key, changes = element
         stored = last.read()
         rules = live_rows.Rules(_schema_of(changes), self._cumulative, self._horizon)
-        apply = carried_changes.apply if RECORD in changes.arrays else live_rows.apply
+        apply = history.apply if RECORD in changes.arrays else live_rows.apply
         applied = apply(rules, changes, {key: stored} if stored else {})
         for entry in applied.entries:
             last.write(entry.value)
@@ -172,7 +173,7 @@ class _Replace(beam.DoFn):
 
     @userstate.on_timer(_EXPIRY)
     def on_expiry(self, last: Any = beam.DoFn.StateParam(_LAST)) -> None:
-        if live_rows.is_delete(last.read() or b""):
+        if (stored := last.read()) and history.is_delete(stored):
             last.clear()
 
 
@@ -187,5 +188,7 @@ def _schema_of(changes: Batch) -> Schema:
         as_items=ITEMS in arrays,
         own_numbers=tuple(name for kind, name in own if kind == "number"),
         own_labels=tuple(name for kind, name in own if kind == "label"),
+        shown=tuple(name for kind, name in own if kind == "shown"),
+        measures=tuple(name for kind, name in own if kind == "measure"),
         key=KEY if KEY in arrays else None,
     )
