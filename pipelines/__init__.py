@@ -8,18 +8,36 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pointsketch.pipelines.batch.read_rows import ReadRows
+    from pointsketch.pipelines.batch.sketch_table import ReadSketchTable, WriteSketchTable
     from pointsketch.pipelines.cli.main import main
     from pointsketch.pipelines.launch.running import run
     from pointsketch.pipelines.problems import Problem, Setup, register
     from pointsketch.pipelines.results.answer import Answer
+    from pointsketch.pipelines.storage.table.table import Rollup, SketchTable
 
-__all__ = ["Answer", "Problem", "ReadRows", "Setup", "main", "register", "run"]
+__all__ = [
+    "Answer",
+    "Problem",
+    "ReadRows",
+    "ReadSketchTable",
+    "Rollup",
+    "Setup",
+    "SketchTable",
+    "WriteSketchTable",
+    "main",
+    "register",
+    "run",
+]
 
 _HOMES = {
     "Answer": "results.answer",
     "Problem": "problems",
     "ReadRows": "batch.read_rows",
+    "ReadSketchTable": "batch.sketch_table",
+    "Rollup": "storage.table.table",
     "Setup": "problems",
+    "SketchTable": "storage.table.table",
+    "WriteSketchTable": "batch.sketch_table",
     "main": "cli.main",
     "register": "problems",
     "run": "launch.running",

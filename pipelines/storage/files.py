@@ -122,6 +122,14 @@ def write(path: str, data: bytes) -> None:
         file.write(data)
 
 
+def delete(path: str) -> None:
+    """Remove a file, if it is still there."""
+    if is_local(path):
+        Path(path).unlink(missing_ok=True)
+    else:
+        stores.delete(path)
+
+
 def delete_folder(path: str) -> None:
     if is_local(path):
         shutil.rmtree(path, ignore_errors=True)
