@@ -25,6 +25,7 @@ from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
 from pointsketch.sketches.core.container import atomic_writer
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import MAX_COORDINATE, scaled
+from pointsketch.sketches.core.kept import TEXT_BYTES
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
 from pointsketch.sketches.core.results import Origin
 from pointsketch.sketches.core.sampled import (
@@ -62,6 +63,7 @@ __all__ = [
     "RANDOM_ORDER_TAKES_NO_DELETES",
     "SKETCH_FORMAT",
     "SKETCH_SIGNATURE",
+    "TEXT_BYTES",
     "Bools",
     "Constraint",
     "Floats",

@@ -104,10 +104,16 @@ class RegressionSketch(Sketch[RegressionSpec], kind="regression", spec=Regressio
         return self._answer(Regression, solve)
 
     def delete(
-        self, points: Any, weights: Any = 1, *, groups: Any = None, positions: Any = None
+        self,
+        points: Any,
+        weights: Any = 1,
+        *,
+        groups: Any = None,
+        positions: Any = None,
+        kept: Any = None,
     ) -> None:
         opposite = -_as_real_weights(weights, np.size(weights)).reshape(np.shape(weights))
-        self.update(Updates(points, opposite, groups, positions))
+        self.update(Updates(points, opposite, groups, positions, kept))
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
         return unusable(self._spec.matrix(updates.points), self._spec.columns)

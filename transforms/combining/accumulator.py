@@ -179,5 +179,6 @@ def _is_single(element: Any, reader: RowReader) -> bool:
     width = reader.shape.width
     if not isinstance(element, Updates):
         return reader.reads(element) if kinds.is_row(element) else kinds.is_point(element, width)
-    is_plain = element.groups is None and element.positions is None and type(element.weights) is int
+    extras = element.groups, element.positions, element.kept
+    is_plain = all(extra is None for extra in extras) and type(element.weights) is int
     return is_plain and type(element.points) is list and kinds.is_point(element.points, width)

@@ -35,6 +35,8 @@ class SketchFn(beam.CombineFn):
             weight_column: A signed whole multiplicity.
             group_column: The group, for fair k-center.
             position_column: The place in the stream, for the improving sketches.
+            keep_columns: Fields to show in each cluster's `examples`, for k-means and k-median.
+            measure_columns: Numbers to average in each cluster's `means`, likewise.
 
     Raises:
         TypeError: `like` is not a sketch.
@@ -61,6 +63,8 @@ class SketchFn(beam.CombineFn):
         if unknown:
             raise TypeError(f"unexpected argument {min(unknown)!r}")
         self.template = like if isinstance(like, Template) else Template(like)
+        if (keeping := fields.kept_in(self.template.like)) is not self.template.like:
+            self.template = Template(keeping)
         self.reader = RowReader(fields, Shape.of(self.template.like))
         for extra, name in ("groups", "group_column"), ("positions", "position_column"):
             if getattr(fields, name) and extra not in self.template.like.extras:

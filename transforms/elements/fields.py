@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypedDict
 
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Sketch
 
 POINT = "point"
 """The field under which the value of the `point` function joins a row."""
 
+_KEPT = "keep_columns", "measure_columns"
 _FLAG = re.compile(
     r"--((?:op|weight|group|position)-column|columns)(?: (?!chooses)([^\s,;]+)(?=$|[,;]))?"
 )
@@ -28,6 +29,8 @@ class Roles(TypedDict, total=False):
     group_column: str | None
     position_column: str | None
     point: Callable[[Any], Any] | None
+    keep_columns: str | Sequence[str] | None
+    measure_columns: str | Sequence[str] | None
 
 
 class ColumnsAndRoles(Roles, total=False):
@@ -42,14 +45,17 @@ class Fields:
     group_column: str | None = None
     position_column: str | None = None
     point: Callable[[Any], Any] | None = None
+    keep_columns: tuple[str, ...] = ()
+    measure_columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Self:
         """Take its arguments out of `arguments`, and check them."""
         given = {each.name: arguments.pop(each.name, None) for each in fields(cls)}
         columns, point = names_in("columns", given.pop("columns")), given.pop("point")
+        given |= {n: names_in(n, given[n]) for n in _KEPT}
         for argument, name in given.items():
-            if not isinstance(name, str | None):
+            if argument not in _KEPT and not isinstance(name, str | None):
                 raise InputError(f"{argument} is the name of a field, not {name!r:.80}")
         if point is not None and not callable(point):
             raise InputError(f"point is a function from an element to its point, not {point!r:.80}")
@@ -61,13 +67,28 @@ class Fields:
     def roles(self) -> tuple[str, ...]:
         """The fields that are named, but for the coordinates."""
         named = self.op_column, self.weight_column, self.group_column, self.position_column
-        return tuple(filter(None, named))
+        return (*filter(None, named), *self.keep_columns, *self.measure_columns)
+
+    def kept_in(self, like: Sketch[Any]) -> Sketch[Any]:
+        """A sketch like that one, which keeps the fields that are named for it."""
+        named, own = (
+            (self.keep_columns, self.measure_columns),
+            (like.kept_columns, like.measure_columns),
+        )
+        if not any(named) or named == own:
+            return like
+        if any(own):
+            raise InputError(f"this sketch keeps {', '.join(own[0] + own[1])} already")
+        if not hasattr(like, "keeping"):
+            raise InputError(f"a {like.kind} sketch cannot keep columns")
+        keeping: Sketch[Any] = like.keeping(*named)
+        return keeping
 
     def display_data(self) -> dict[str, str]:
         shown = {name: value for name, value in vars(self).items() if isinstance(value, str)}
         if self.point:
             shown["point"] = getattr(self.point, "__name__", type(self.point).__name__)
-        return shown | ({"columns": ", ".join(self.columns)} if self.columns else {})
+        return shown | {n: ", ".join(v) for n, v in vars(self).items() if v and type(v) is tuple}
 
 
 def names_in(argument: str, value: Any) -> tuple[str, ...]:

@@ -125,17 +125,17 @@ def taken(block: Any, rows: Sequence[int]) -> Any:
     """Some rows of a table, an array, a list or an `Updates`, as one of the same kind."""
     indices = np.array(rows, np.int64)
     if isinstance(block, Updates):
-        parts = (taken(part, rows) if np.ndim(part) else part for part in _extras(block))
-        return Updates(taken(block.points, rows), *parts)
+        extras = block.weights, block.groups, block.positions
+        weights, groups, positions = (taken(e, rows) if np.ndim(e) else e for e in extras)
+        kept = None if block.kept is None else taken(block.kept, rows)
+        return Updates(taken(block.points, rows), weights, groups, positions, kept)
+    if isinstance(block, Mapping):
+        return {name: taken(column, rows) for name, column in block.items()}
     if isinstance(block, list | tuple):
         return [block[row] for row in rows]
     if isinstance(block, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
         return block.take(indices)
     return block.iloc[indices] if hasattr(block, "iloc") else block[indices]
-
-
-def _extras(updates: Updates) -> tuple[Any, Any, Any]:
-    return updates.weights, updates.groups, updates.positions
 
 
 def _plain(value: Any) -> Any:

@@ -55,6 +55,8 @@ class Shape:
     metric: str = EUCLIDEAN
     is_regression: bool = False
     takes_fractions: bool = False
+    kept: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
+    """The text and the measures that it keeps."""
 
     @classmethod
     def of(cls, like: Sketch[Any]) -> "Shape":
@@ -69,6 +71,7 @@ class Shape:
             metric=grid.metric if grid else EUCLIDEAN,
             is_regression=isinstance(like, RegressionSketch | SignSketch),
             takes_fractions=isinstance(like, RegressionSketch),
+            kept=(like.kept_columns, like.measure_columns),
         )
 
 
@@ -91,6 +94,8 @@ class RowReader:
     def __init__(self, fields: Fields, shape: Shape) -> None:
         if shape.metric == "geo":
             fields = replace(fields, columns=geography.in_order(fields.columns))
+        if any(shape.kept):
+            fields = replace(fields, keep_columns=shape.kept[0], measure_columns=shape.kept[1])
         self.fields = fields
         self.shape = shape
         self._columns = (POINT,) if fields.point and fields.roles else fields.columns or shape.names
@@ -156,7 +161,7 @@ class RowReader:
         warnings = {for_python(note) for note in notes if note.startswith("warning: ")}
         warnings |= {text for op, text in _ABOUT_OPS.items() if decoded.tally[op]}
         return Reading(
-            self._intake.updates(decoded.batch),
+            self._intake.updates(decoded.batch, keeping=any(self.shape.kept)),
             decoded.batch.rows - 1,
             {(reject.row or 0) - 1: for_python(reject.reason) for reject in decoded.rejects},
             warnings,
@@ -169,6 +174,8 @@ class RowReader:
             as_points=not self.shape.as_items,
             as_items=self.shape.as_items,
             own_labels=tuple(self._intake.own_labels),
+            shown=fields.keep_columns,
+            measures=fields.measure_columns,
             op=fields.op_column or find(envelope.OP, names),
             weight=fields.weight_column,
             position=fields.position_column,

@@ -2,6 +2,7 @@
 
 # ruff: noqa: UP045 (Beam makes no schema of `X | None`)
 
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Optional
 
@@ -21,6 +22,9 @@ class CenterRow(NamedTuple):
     cluster_id: Optional[int]
     size: Optional[float]
     center: Sequence[float]
+    examples: Sequence[str]
+    measures: Sequence[str]
+    means: Sequence[Optional[float]]
     points: int
     estimate: Optional[float]
     lower: Optional[float]
@@ -36,7 +40,8 @@ class CenterRows(beam.PTransform):
     """Results, or (key, result) pairs, to one row for each center, for Beam's writers and SQL.
 
     A row has the `key` as text, `window_start` and `window_end` in ISO 8601, and the `pane_index`.
-    It has the center's `label`, `cluster_id`, `size` and coordinates, as `center`. It repeats the
+    It has the center's `label`, `cluster_id`, `size` and coordinates, as `center`. Its
+    `examples` are JSON objects, and its `means` are those of the `measures`. It repeats the
     result's `points` (its count), `estimate`, `lower`, `upper`, `status` and `warnings`.
 
     An empty result gives no row. One that failed gives a single row, with its `status` and no
@@ -68,6 +73,7 @@ def _rows(
     key, result = element if isinstance(element, tuple) else (None, element)
     if not isinstance(result, Result) or not hasattr(result, "centers"):
         raise InputError(f"CenterRows takes results with centers, not {type(result).__name__}")
+    examples, means = getattr(result, "examples", None), getattr(result, "means", None) or {}
     is_interval = isinstance(window, IntervalWindow)
     without_center = CenterRow(
         key=None if key is None else str(key),
@@ -78,6 +84,9 @@ def _rows(
         cluster_id=None,
         size=None,
         center=[],
+        examples=[],
+        measures=list(means),
+        means=[],
         points=result.count,
         estimate=result.estimate,
         lower=result.lower,
@@ -96,4 +105,6 @@ def _rows(
             cluster_id=result.cluster_ids[label] if result.cluster_ids else None,
             size=None if sizes is None else float(sizes[label]),
             center=center,
+            examples=[json.dumps(row) for row in examples[label]] if examples else [],
+            means=[values[label] for values in means.values()],
         )

@@ -1,13 +1,17 @@
 """Asking sketches that a pipeline has made."""
 
+import json
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
 
 from pointsketch.sketches import InputError, Result, Sketch
 from pointsketch.transforms import hints, windowing
+from pointsketch.transforms.results.in_order import Sequel, in_order
 from pointsketch.transforms.results.origins import with_origin, with_spreads
+from pointsketch.transforms.results.tracker import WARM_QUERIES
 
 
 class Query(beam.PTransform):
@@ -17,6 +21,8 @@ class Query(beam.PTransform):
 
     Args:
         query: The name of the sketch's method, such as "kmeans", or a function of the sketch.
+        warm_start: For "kmeans" and "kmedian": begin each of a key's windows from the centers of
+            the one before, so that its clusters stay put. They are then solved one by one.
         **arguments: The arguments of that method or function.
 
     Raises:
@@ -36,14 +42,21 @@ class Query(beam.PTransform):
         [[2.0]]
     """
 
-    def __init__(self, query: str | Callable[..., Any], **arguments: Any) -> None:
+    def __init__(
+        self, query: str | Callable[..., Any], *, warm_start: bool = False, **arguments: Any
+    ) -> None:
         if not (isinstance(query, str) or callable(query)):
             raise InputError(f"a query is a method's name or a function, not {query!r:.80}")
-        self._query, self._arguments = query, arguments
+        if warm_start and query not in WARM_QUERIES:
+            raise InputError("only kmeans and kmedian can take a warm start")
+        self._query, self._arguments, self._warm_start = query, arguments, warm_start
         super().__init__()
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         output_type = hints.with_values(sketches, Result if isinstance(self._query, str) else Any)
+        if self._warm_start:
+            sequel = _WarmQuery(self._query, self._arguments)
+            return in_order(sketches, sequel, "a warm start", output_type)
         ask = beam.Map(_asked, self._query, self._arguments, not windowing.is_global(sketches))
         return sketches | "Ask" >> ask.with_output_types(output_type)
 
@@ -56,6 +69,21 @@ class Query(beam.PTransform):
     @property
     def _name(self) -> str:
         return str(getattr(self._query, "__name__", self._query))
+
+
+@dataclass(frozen=True)
+class _WarmQuery(Sequel):
+    """Its state is the latest window's end and centers, as JSON. Savepoints hold that."""
+
+    query: Any
+    arguments: dict[str, Any]
+
+    def __call__(self, key: Any, state: bytes | None, end: int, sketch: Any) -> tuple[Any, Any]:
+        latest, start = json.loads(state) if state else (end, None)
+        result = _asked(sketch, self.query, self.arguments | {"start": start}, is_windowed=True)
+        if result.centers is not None and end >= latest:
+            state = json.dumps([end, result.centers.tolist()]).encode()
+        return state, result
 
 
 def _asked(element: Any, query: Any, arguments: dict[str, Any], is_windowed: bool) -> Any:

@@ -12,6 +12,9 @@ from pointsketch.sketches import Result
 from pointsketch.sketches.toolkit import Floats, Ints
 from pointsketch.transforms.labels.base import Space
 
+WARM_QUERIES = "kmeans", "kmedian"
+"""The queries that take a `start`."""
+
 _REACH = 2.5
 """A cluster may move this many times the sum of its two spreads, which is five deviations."""
 
@@ -34,6 +37,8 @@ class Clusters:
     ids: Ints
     centers: Floats
     spreads: Floats
+    places: Floats
+    """The centers as the result gave them. State from before warm starts has none."""
 
     @classmethod
     def of(cls, result: Result, space: Space, spreads: Sequence[float] | None) -> Self | None:
@@ -41,11 +46,11 @@ class Clusters:
         if not hasattr(result, "centers"):
             return None
         if result.status == "empty":
-            return cls(np.empty(0, np.int64), np.empty((0, 0)), np.empty(0))
+            return cls(np.empty(0, np.int64), np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
         if (centers := result.centers) is None:
             return None
         widths = np.array(spreads or np.zeros(len(centers)), np.float64)
-        return cls(np.full(len(centers), _UNNAMED), space.coordinates(centers), widths)
+        return cls(np.full(len(centers), _UNNAMED), space.coordinates(centers), widths, centers)
 
     def gaps(self) -> Floats:
         """From each center to the next. It is infinite for a lone one."""
@@ -77,6 +82,11 @@ class Tracker:
         self.windows[end] = replace(clusters, ids=np.array(ids, np.int64))
         self.next_id = max([self.next_id, *(number + 1 for number in ids)])
 
+    def start_for(self, end: int) -> Floats | None:
+        """The centers to begin a window from: its own last ones, or those of the one before."""
+        known = [at for at, clusters in self.windows.items() if at <= end and len(clusters.places)]
+        return self.windows[max(known)].places if known else None
+
     def keep(self, open_ends: Collection[int] = ()) -> None:
         """Forget all windows but the open ones, and the last of the others."""
         for end in sorted(self.windows.keys() - set(open_ends))[:-1]:
@@ -91,7 +101,12 @@ class Tracker:
     @classmethod
     def from_arrays(cls, arrays: Mapping[tuple[Any, ...], NDArray[Any]]) -> Self:
         windows = {
-            end: Clusters(arrays["ids", end], arrays["centers", end], arrays["spreads", end])
+            end: Clusters(
+                arrays["ids", end],
+                arrays["centers", end],
+                arrays["spreads", end],
+                arrays.get(("places", end), np.empty((0, 0))),
+            )
             for end in {name[1] for name in arrays if name[0] == "ids"}
         }
         return cls(int(arrays[("next_id",)][0]), windows)

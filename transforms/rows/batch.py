@@ -31,8 +31,9 @@ KEPT = "kept"
 class Batch:
     """Rows of one source. `arrays` holds each role that the job uses, with a row on its first axis.
 
-    The roles are the constants above, and a pair for each column of a problem's own: ("number",
-    name) or ("label", name). Keys are indices into `key_names`.
+    The roles are the constants above, and a pair for each other column: ("number", name) or
+    ("label", name) if it is a problem's own, and ("shown", name) or ("measure", name) if a sketch
+    keeps it. Keys are indices into `key_names`.
     """
 
     source: str
@@ -56,6 +57,12 @@ class Batch:
     def real_weights(self) -> Ints | Floats:
         """The weights as the rows give them, fractions included."""
         return self.weights * self.arrays[FRACTION] if FRACTION in self.arrays else self.weights
+
+    @property
+    def kept_values(self) -> dict[str, NDArray[Any]]:
+        """What a sketch may keep with the points, by name. A measure serves as text too."""
+        roles = (role for kind in ("shown", "measure") for role in self.arrays if role[0] == kind)
+        return {role[1]: self.arrays[role] for role in roles}
 
     @classmethod
     def concatenate(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -103,6 +110,8 @@ class Batch:
             role[1]: array for role, array in self.arrays.items() if role[0] in ("number", "label")
         }
         record |= {name: np.asarray(array[i]).item() for name, array in own.items()}
+        kept = {name: values[i].item() for name, values in self.kept_values.items()}
+        record |= {name: value if value == value else None for name, value in kept.items()}
         time = times.iso(int(self.arrays[TIME][i])) if TIME in self.arrays else None
         weight = self.weights[i] * (self.arrays[FRACTION][i] if FRACTION in self.arrays else 1)
         extras = {"key": key, "time": time, "weight": weight.item()}

@@ -11,7 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pointsketch.sketches.toolkit import MAX_COORDINATE, Floats, Ints, Reals, fingerprints
+from pointsketch.sketches.toolkit import (
+    MAX_COORDINATE,
+    TEXT_BYTES,
+    Floats,
+    Ints,
+    Reals,
+    fingerprints,
+)
 from pointsketch.transforms.rows import items, numbers, places, predictors, times
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.lists import as_lists, is_list
@@ -120,6 +127,23 @@ class Cells:
         codes = coded.indices.fill_null(-1).to_numpy().astype(np.int64)
         self.blame(name, dict.fromkeys(np.flatnonzero(codes < 0).tolist(), "the value is missing"))
         return codes, tuple(map(str, coded.dictionary.to_pylist())) or ("",)
+
+    def shown(self, name: str) -> NDArray[np.str_]:
+        """As much of each value as a sketch can keep. A missing one is empty."""
+        text = numbers.as_text(self.column(name)).fill_null("")
+        return np.array(pc.utf8_slice_codeunits(text, 0, TEXT_BYTES).to_pylist(), str)
+
+    def measures(self, name: str) -> Floats:
+        """A column of numbers or flags, with NaN for a missing one."""
+        column = numbers.plain_array(self.column(name))
+        values = numbers.parse(
+            column.cast(pa.int8()) if column.type == pa.bool_() else column, self.decimal
+        )
+        rows = _unusable(values)
+        cells = zip(rows, column.take(pa.array(rows, pa.int64())).to_pylist(), strict=True)
+        bad = {row: cell for row, cell in cells if not numbers.is_missing(str(cell).strip())}
+        self.blame(name, {row: numbers.explain(cell, self.decimal) for row, cell in bad.items()})
+        return values
 
     def kept(self, names: Sequence[str]) -> NDArray[np.object_]:
         """Each row's values in these columns, as the bytes of a JSON object."""

@@ -190,6 +190,8 @@ def _values(cells: Cells, schema: Schema, spelling: Spelling) -> dict[Any, Any]:
     for name in schema.own_labels:
         codes, labels = cells.labels(name)
         arrays["label", name] = np.array(labels, str)[codes]
+    arrays |= {("shown", name): cells.shown(name) for name in schema.shown}
+    arrays |= {("measure", name): cells.measures(name) for name in schema.measures}
     if schema.kept:
         kept = cells.kept(schema.kept)
         arrays[KEPT] = kept.astype(bytes) if schema.primary_key else kept  # those go to disk

@@ -42,13 +42,16 @@ class Intake:
         """The columns of labels that it reads, and their values if these are known."""
         return {self.group: self.groups} if self.group else {}
 
-    def updates(self, batch: Batch) -> Updates:
+    def updates(self, batch: Batch, keeping: bool = False) -> Updates:
+        """`keeping` says that the sketch keeps values with its points."""
         points = batch.arrays[ITEMS if self.as_items else POINTS]
         if self.target:
             points = np.vstack([points.T, batch.arrays["number", self.target]]).T
         groups = batch.arrays["label", self.group] if self.group else None
         positions = batch.arrays[POSITION] if self.positioned else None
-        return Updates(points, batch.real_weights, groups, positions)
+        return Updates(
+            points, batch.real_weights, groups, positions, batch.kept_values if keeping else None
+        )
 
     def screen(self, batch: Batch) -> Mapping[int, str]:
         """The reason, by row, for each that is refused before its sketch sees it."""

@@ -86,7 +86,7 @@ def _layout(schema: Schema) -> np.dtype[Any]:
             ("head", _HEAD),
             ("points", "<f8", (width if schema.as_points else 0,)),
             ("items", "<i8", (width if schema.as_items else 0,)),
-            ("numbers", "<f8", (len(schema.own_numbers),)),
+            ("numbers", "<f8", (len(schema.number_roles),)),
         ]
     )
 
@@ -100,9 +100,9 @@ def _encoded(schema: Schema, rows: Batch) -> list[bytes]:
     for field, role in ("points", POINTS), ("items", ITEMS):
         if role in rows.arrays:
             records[field] = rows.arrays[role]
-    for j, name in enumerate(schema.own_numbers):
-        records["numbers"][:, j] = rows.arrays["number", name]
-    texts = [rows.arrays["label", name].tolist() for name in schema.own_labels]
+    for j, own in enumerate(schema.number_roles):
+        records["numbers"][:, j] = rows.arrays[own]
+    texts = [rows.arrays[own].tolist() for own in schema.text_roles]
     if schema.key:
         texts.append([rows.key_names[code] for code in rows.arrays[KEY].tolist()])
     values = records.view(f"V{layout.itemsize}").tolist()
@@ -127,14 +127,14 @@ def _decoded(schema: Schema, source: str, keys: Sequence[bytes], values: Sequenc
         arrays[POINTS] = records["points"]
     if schema.as_items:
         arrays[ITEMS] = records["items"]
-    for j, name in enumerate(schema.own_numbers):
-        arrays["number", name] = records["numbers"][:, j]
+    for j, own in enumerate(schema.number_roles):
+        arrays[own] = records["numbers"][:, j]
     key_names: tuple[str, ...] = ()
-    if schema.own_labels or schema.key:
-        blank = [""] * (len(schema.own_labels) + 1)
+    if schema.text_roles or schema.key:
+        blank = [""] * (len(schema.text_roles) + 1)
         texts = [blank if is_delete(value) else json.loads(value[size:]) for value in values]
-        for j, name in enumerate(schema.own_labels):
-            arrays["label", name] = np.array([row[j] for row in texts], str)
+        for j, own in enumerate(schema.text_roles):
+            arrays[own] = np.array([row[j] for row in texts], str)
         if schema.key:
             key_names = tuple(row[-1] for row in texts)
             arrays[KEY] = np.arange(len(keys))

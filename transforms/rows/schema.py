@@ -63,6 +63,10 @@ class Schema:
     kept: tuple[str, ...] = ()
     """The user's own columns, which go along with each row."""
 
+    shown: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ()
+    """The text and the numbers that a sketch keeps with each point. They may be missing."""
+
     verbatim: bool = False
     """Whether items that spell one number in different ways are different items."""
 
@@ -100,11 +104,25 @@ class Schema:
         """The columns that have a role other than coordinate."""
         shared = self.op, self.weight, self.key, self.time, self.id, self.position
         own = *self.own_numbers, *self.own_labels, *self.primary_key, *self.kept
+        own += (*self.shown, *self.measures)
         return (*own, *filter(None, shared))
+
+    @property
+    def number_roles(self) -> tuple[tuple[str, str], ...]:
+        """A batch's roles for its columns of numbers, besides the coordinates."""
+        return (
+            *(("number", n) for n in self.own_numbers),
+            *(("measure", n) for n in self.measures),
+        )
+
+    @property
+    def text_roles(self) -> tuple[tuple[str, str], ...]:
+        return (*(("label", n) for n in self.own_labels), *(("shown", n) for n in self.shown))
 
     @property
     def wanted(self) -> Wanted:
         verbatim = (*self.primary_key, *filter(None, [self.id]))
+        verbatim += tuple(n for n in self.shown if n not in (*self.columns, *self.measures))
         optional: tuple[str, ...] = () if self.op else (*ops.MARKED_COLUMNS, *self.watched)
         if self.primary_key:
             verbatim += (self.position,) if self.position else ()

@@ -64,24 +64,26 @@ class PartialCells(Cells):
         return items
 
 
-def gaps_in(changes: Batch) -> dict[str, Bools]:
+def gaps_in(changes: Batch) -> dict[Any, Bools]:
     """By role, the values that inserts leave out. A role that has none is not listed."""
-    roles = [role for role in (POINTS, ITEMS) if role in changes.arrays]
-    gaps = {role: _is_gap(changes.arrays[role]) & (changes.weights > 0)[:, None] for role in roles}
+    roles = [role for role in changes.arrays if role in (POINTS, ITEMS) or role[0] == "shown"]
+    inserts = (changes.weights > 0)[:, None]
+    gaps = {role: _is_gap(_as_matrix(changes.arrays[role])) & inserts for role in roles}
     return {role: own for role, own in gaps.items() if own.any()}
 
 
 def filled_in(history: Batch, firsts: Bools) -> Batch:
     """Each gap with the value of the row before. `firsts` marks each key's first row.
 
-    A gap stays if there is no such row, or if that is a delete.
+    A gap stays if there is no such row, or if that is a delete. Kept text is then missing.
     """
     arrays = dict(history.arrays)
     starts = firsts | np.append(False, history.weights[:-1] <= 0)
     places = np.arange(len(history), dtype=np.int32)[:, None]
     for role, gaps in gaps_in(history).items():
         sources = np.maximum.accumulate(np.where(gaps & ~starts[:, None], 0, places), axis=0)
-        arrays[role] = np.take_along_axis(arrays[role], sources, axis=0)
+        filled = np.take_along_axis(_as_matrix(arrays[role]), sources, axis=0)
+        arrays[role] = np.where(_is_gap(filled), "", filled)[:, 0] if role[0] == "shown" else filled
     return replace(history, arrays=arrays)
 
 
@@ -92,5 +94,11 @@ def rows_with_gaps(changes: Batch) -> Bools:
     return found
 
 
+def _as_matrix(values: NDArray[Any]) -> NDArray[Any]:
+    return values if values.ndim == 2 else values[:, None]
+
+
 def _is_gap(values: NDArray[Any]) -> Bools:
+    if values.dtype.kind == "U":
+        return np.asarray(values == PLACEHOLDER)
     return np.asarray(np.isnan(values) if values.dtype.kind == "f" else values == ITEM)
