@@ -26,9 +26,11 @@ function powerTicks([low, high]) {
   return Array.from({ length: Math.floor(high) - first + 1 }, (_, i) => [first + i, number(10 ** (first + i))]);
 }
 
+const plotArea = (width, height) => [64, width - 40, 12, height - 24];
+
 // An empty chart with grid lines, and the functions that place a value on it.
 function frame(width, height, xRange, yRange, xTicks, yTicks = roundTicks(yRange)) {
-  const [left, right, top, bottom] = [64, width - 40, 12, height - 24];
+  const [left, right, top, bottom] = plotArea(width, height);
   const x = (v) => left + ((v - xRange[0]) / (xRange[1] - xRange[0])) * (right - left);
   const y = (v) => bottom - ((v - yRange[0]) / (yRange[1] - yRange[0])) * (bottom - top);
   const svg = make("svg", { viewBox: `0 0 ${width} ${height}`, role: "img" },
@@ -127,21 +129,7 @@ function clusterSizes(results, chosen, choose) {
   return [
     make("h3", {}, `Points in each cluster${logarithmic ? ", on a logarithmic axis" : ""}. ▲ marks a birth, and ✕ the last window of a cluster that then vanished.`),
     svg,
-    legend(clusters.slice(-MOST_IN_LEGEND).map(([id]) => [color(id), `cluster ${id}`]), hidden > 0 ? `and ${number(hidden)} older ones` : null),
+    legend(clusters.slice(-MOST_IN_LEGEND).map(([id]) => [color(id), lastName(results, id)]), hidden > 0 ? `and ${number(hidden)} older ones` : null),
   ];
 }
 
-function scatter({ axes, points, weights, centers }, ids) {
-  const all = [...points, ...centers];
-  const xRange = extent(all.map((p) => p[0]));
-  const { svg, x, y } = frame(520, 290, xRange, extent(all.map((p) => p[1])), roundTicks(xRange));
-  const heaviest = Math.max(...weights) || 1;
-  points.forEach(([a, b], i) => svg.append(make("circle",
-    { class: "sampled", cx: x(a), cy: y(b), r: 1.5 + 3 * Math.sqrt((weights[i] ?? 0) / heaviest) },
-    make("title", {}, `stands for ${number(weights[i])} points`))));
-  const labelled = centers.length <= 40;
-  centers.forEach(([a, b], i) => svg.append(
-    make("circle", { class: "center", cx: x(a), cy: y(b), r: labelled ? 8 : 2.5, stroke: color(ids?.[i] ?? 0) }),
-    make("text", { class: "mark", x: x(a), y: y(b) + 3.5, "text-anchor": "middle" }, labelled ? String(ids?.[i] ?? i) : "")));
-  return make("div", {}, make("h3", {}, `Coreset and centers: ${axes[0]} across${axes[1] ? `, ${axes[1]} up` : ""}`), svg);
-}

@@ -3,20 +3,13 @@
 const POLL_MS = 1000;
 const choices = new Map(); // by section: the key and window that the reader chose, and open listings
 
-function sizeBars({ sizes, cluster_ids: ids }) {
-  const largest = sizes.reduce((a, b) => Math.max(a, b), 0) || 1;
-  const bar = (size, i) => make("div", { class: "bar", style: `width:${(100 * size) / largest}%;background:${color(ids?.[i] ?? 0)}` });
-  const rows = sizes.map((size, i) => [String(ids?.[i] ?? i), number(Math.round(size)), bar(size, i)]);
-  return make("div", {}, make("h3", {}, "Cluster sizes"), table(["cluster", "points", ""], rows, "bars"));
-}
-
 function detail(result, meaning) {
   const where = [result.key, span(result)].filter(Boolean).join(", ");
   const found = result.status === "ok" ? `${meaning} ${number(result.estimate)} (${interval(result)})` : result.status;
   const sample = result.sample_size && !result.exact ? `, from a sample of ${number(result.sample_size)}` : "";
   const parts = [];
-  if (result.preview) parts.push(scatter(result.preview, result.cluster_ids));
-  if (result.sizes) parts.push(sizeBars(result));
+  if (result.preview) parts.push(scatter(result));
+  if (result.sizes) parts.push(clusterTable(result));
   if (result.coefficients) {
     const terms = ["intercept", ...(result.columns ?? [])];
     parts.push(table(["term", "coefficient"], result.coefficients.map((value, i) => [terms[i] ?? `x${i - 1}`, number(value, 8)])));
@@ -24,7 +17,7 @@ function detail(result, meaning) {
   return [
     make("p", { class: "summary" }, make("strong", {}, where), `${where ? ": " : ""}${number(result.count)} points, ${found}${sample}`),
     ...result.warnings.map((warning) => make("p", { class: "warning" }, `Warning: ${warning}`)),
-    make("div", { class: "detail" }, parts),
+    make("div", { class: isWide(result) ? "detail wide" : "detail" }, parts),
   ];
 }
 

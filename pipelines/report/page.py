@@ -14,8 +14,11 @@ from pointsketch.pipelines.results.answer import Answer, meaning_of, slot_of
 _SHOWN = (
     "key", "window_start", "window_end", "count", "estimate", "lower", "upper", "exact", "status",
     "warnings", "sample_size", "sizes", "cluster_ids", "coefficients", "columns", "preview",
+    "metric", "examples", "means", "mean_intervals",
 )  # fmt: skip
-_SCRIPTS = "basics.js", "charts.js", "page.js"
+_MOST_COORDINATES = 8
+"""With more, a center is shown only in the projection."""
+_SCRIPTS = "basics.js", "charts.js", "clusters.js", "page.js"
 
 
 class Contents:
@@ -33,7 +36,11 @@ class Contents:
             self._sections[name] = {"name": name, "meaning": meaning_of(answer), "results": {}}
         key, start, end = slot_of(answer)
         record = answer.as_dict()
-        shown = {field: record[field] for field in _SHOWN}
+        shown = {field: record.get(field) for field in _SHOWN}
+        if len(answer.scale or ()) <= _MOST_COORDINATES:
+            shown["centers"] = record["centers"]
+        elif not record["coefficients"]:
+            shown["columns"] = None
         shown["timezone"] = answer.roles.get("timezone")
         self._sections[name]["results"][end, start, key or ""] = shown
         self._rows = record["rows"] or self._rows
