@@ -1,27 +1,29 @@
 """Running a job over files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import apache_beam as beam
 
+from pointsketch.pipelines.batch import solving
 from pointsketch.pipelines.batch.first_pass import profile
 from pointsketch.pipelines.batch.read import Reader
 from pointsketch.pipelines.batch.session import Session
+from pointsketch.pipelines.batch.sketch_table import CommitRows
 from pointsketch.pipelines.batch.sketching import LaterPass, WindowSketches
 from pointsketch.pipelines.batch.splits import HALVES
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_files
-from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
-from pointsketch.pipelines.results.reading import parse_answer, parse_result
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import Coreset, Sketch
+from pointsketch.pipelines.storage.table import writing
+from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.transforms.rows.names import listing
 from pointsketch.transforms.rows.windows import Slot
 
@@ -40,12 +42,17 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         cluster_ids = ClusterIds.of(plan)
         reader = Reader(session, plan.schema, plan.screen)
         pipeline = session.runner.pipeline()
-        plan.keep_specs_in(session.scratch.folder)
-        outputs = session.collect("sketching", pipeline, _build(pipeline, plan, reader))
+        plan.keep_specs_in(session.scratch.spill or session.scratch.folder)
+        outputs = session.collect("sketching", pipeline, _build(pipeline, cluster_ids, reader))
         rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
         found = _in_order(plan, outputs["answers"])
         answers = cluster_ids.name_all(replace(answer, rows=rows) for answer in found)
     _tell_keys_without_a_start(plan, answers)
+    if kept := sorted({repr(key) for keys in outputs.get("kept", ()) for key in keys}):
+        monitor.tell(
+            f"warning: in these windows the table keeps its rows for {listing(kept, 12)}, which "
+            "this input lacks"
+        )
     return answers
 
 
@@ -53,18 +60,21 @@ def _in_order(plan: Plan, found: list[Any]) -> list[Answer]:
     """A job with neither windows nor keys has an answer even if it has no rows."""
     if not found and not (plan.job.windowed or plan.job.key_column):
         for branch in plan.branches:
-            found += _records(plan, branch, (None, 0, 0), branch.likes[-1])
+            answers = solving.answers(plan, branch, (None, 0, 0), branch.likes[-1])
+            found += solving.records(plan, branch, answers)
             if branch.saves_first_pass:
-                _save(plan, branch, (None, 0, 0), branch.like.to_bytes())
+                solving.save(plan, branch, (None, 0, 0), branch.like.to_bytes())
     if not found:
         monitor.tell("there are no rows, so there is no result")
     found.sort(key=lambda record: record["place"])
-    return list(map(_unpacked, found))
+    return list(map(solving.unpacked, found))
 
 
-def _build(pipeline: beam.Pipeline, plan: Plan, reader: Reader) -> dict[str, beam.PCollection]:
+def _build(pipeline: beam.Pipeline, ids: ClusterIds, reader: Reader) -> dict[str, beam.PCollection]:
     """One read of the input feeds the first pass of all branches that read whole files."""
-    answers, tallies = [], []
+    plan, session = ids.plan, reader.session
+    answers, tallies, rows = [], [], []
+    spill = session.scratch.spill
     shared = None
     if not all(branch.reads_halves for branch in plan.branches):
         shared, counted = reader.read(pipeline, "Rows", report=True)
@@ -82,55 +92,42 @@ def _build(pipeline: beam.Pipeline, plan: Plan, reader: Reader) -> dict[str, bea
             passes = [shared]
             for number in range(1, len(branch.likes)):
                 passes.append(reader.read(pipeline, f"{branch.name} {number}", report=False)[0])
-        spill = reader.session.scratch.folder if reader.session.runner.local else None
-        sketches = passes[0] | WindowSketches(plan, branch, spill)
+        sketches = first = passes[0] | WindowSketches(plan, branch, spill)
         if branch.saves_first_pass and plan.job.save_sketch:
-            sketches | f"{branch.name} save" >> beam.Map(_save_first, plan, branch, reader.session)
+            sketches | f"{branch.name} save" >> beam.Map(_save_first, plan, branch, session)
         for number, batches in enumerate(passes[1:], 1):
             sketches = (sketches, batches) | LaterPass(plan, branch, number)
-        solve = beam.FlatMap(_solve, plan, branch, reader.session)
-        answers.append(sketches | f"{branch.name} answers" >> solve)
-    return {
+        answers.append(sketches | f"{branch.name} answers" >> solving.Solve(ids, branch, session))
+        if plan.job.sketch_table:
+            row = beam.Map(_table_row, plan.table_writer(branch), session).with_output_types(Any)
+            rows.append(
+                (first if branch.saves_first_pass else sketches) | f"{branch.name} row" >> row
+            )
+    outputs = {
         "answers": answers | "Answers" >> beam.Flatten(),
         "tallies": tallies | "Tallies" >> beam.Flatten(),
     }
+    if plan.job.sketch_table:
+        commit = CommitRows(plan.job.sketch_table, spill, partial(_commit, session))
+        outputs["kept"] = rows | "Table rows" >> beam.Flatten() | commit
+    return outputs
 
 
-def _save(plan: Plan, branch: Branch, slot: Slot, data: bytes) -> None:
-    if path := answering.sketch_path(plan, branch, slot):
-        files.write(path, data)
+def _table_row(element: tuple[Slot, Any], writer: Writer, session: Session) -> tuple[Row, bytes]:
+    with session.scratch.reporting():
+        return writer.row(*element)
+
+
+def _commit(session: Session, folder: str, rows: Iterable[tuple[Row, bytes]]) -> list[str | None]:
+    """The keys whose older rows in the same windows were left standing."""
+    with session.scratch.reporting():
+        return [row.key for row in writing.commit(folder, rows)]
 
 
 def _save_first(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: Session) -> None:
     slot, sketch = element
     with session.scratch.reporting():
-        _save(plan, branch, slot, sketch.to_bytes())
-
-
-def _solve(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: Session) -> list[Any]:
-    slot, sketch = element
-    with session.scratch.reporting():
-        return list(_records(plan, branch, slot, sketch))
-
-
-def _records(plan: Plan, branch: Branch, slot: Slot, sketch: Sketch[Any]) -> Iterator[Any]:
-    """Each answer as plain values for the way to the launcher, with its place in the output."""
-    key, start, end = slot
-    data = sketch.to_bytes()
-    if not branch.saves_first_pass:
-        _save(plan, branch, slot, data)
-    answers = answering.answers(plan, branch, slot, sketch, len(data))
-    for problem, answer in zip(branch.problems, answers, strict=True):
-        yield {
-            "place": [start, end, key or "", plan.job.problems.index(problem)],
-            "answer": answer.as_dict(),
-            "coreset": None if answer.coreset is None else answer.coreset.as_dict(),
-        }
-
-
-def _unpacked(record: dict[str, Any]) -> Answer:
-    coreset = parse_result(Coreset, record["coreset"]) if record["coreset"] else None
-    return replace(parse_answer(record["answer"]), coreset=coreset)
+        solving.save(plan, branch, slot, sketch.to_bytes())
 
 
 def _tell_keys_without_a_start(plan: Plan, answers: list[Answer]) -> None:

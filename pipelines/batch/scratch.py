@@ -21,6 +21,8 @@ _SHARDS = 16
 @dataclass(frozen=True)
 class Scratch:
     folder: str
+    spill: str | None
+    """If the workers are on this machine, a folder on its disk for what is too large to pass."""
 
     @classmethod
     @contextmanager
@@ -35,10 +37,14 @@ class Scratch:
         folder = files.join(files.absolute(base), f"pointsketch-{uuid.uuid4().hex}")
         if files.is_local(folder) and not runner.options.get("temp_location"):
             folder = tempfile.mkdtemp(prefix="pointsketch-")
+        spill = None
+        if runner.local:
+            spill = folder if files.is_local(folder) else tempfile.mkdtemp(prefix="pointsketch-")
         try:
-            yield cls(folder)
+            yield cls(folder, spill)
         finally:
-            files.delete_folder(folder)
+            for used in {folder, spill or folder}:
+                files.delete_folder(used)
 
     def put(self, kind: str, order: tuple[int, ...], lines: Any) -> None:
         """Write a part of a large output. A retry replaces the part, so none is doubled."""

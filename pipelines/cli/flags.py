@@ -3,16 +3,31 @@
 import argparse
 import difflib
 import re
-from collections.abc import Container, Mapping, Sequence
+import textwrap
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any, NoReturn
 
 from pointsketch.pipelines.config.model import Model, flag
 from pointsketch.sketches import InputError
 
+_GIST_WIDTH = 75
+
+
+class _ShortHelp(argparse.Action):
+    def __call__(self, parser: Any, *_: Any, **__: Any) -> None:
+        print(parser.format_short_help(), end="")
+        parser.exit()
+
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+        super().__init__(
+            allow_abbrev=False, argument_default=argparse.SUPPRESS, add_help=False, **options
+        )
+        self.add_argument("-h", action=_ShortHelp, nargs=0, help="show the flags that most need")
+        self.add_argument("--help", action="help", help="show every flag")
+        self._common: Collection[str] = ()
+        self._example = ""
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --bounds -5:5 is a value
 
     def error(self, message: str) -> NoReturn:
@@ -28,6 +43,23 @@ class Parser(argparse.ArgumentParser):
                 style = {"metavar": field.title} if field.title else {"action": "store_true"}
                 text = (field.description or "").replace("%", "%%") or argparse.SUPPRESS
                 group.add_argument(flag(name), help=text, **style)  # type: ignore[arg-type]
+
+    def shorten_help(self, common: Collection[str], example: str) -> None:
+        """Have -h show only these flags and an example, on one screen."""
+        self._common, self._example = common, example
+
+    def format_short_help(self) -> str:
+        if not self._common:
+            return self.format_help()
+        shown = [a for a in self._actions if a.dest in self._common or not a.option_strings]
+        lines = [f"{self.format_usage().strip()}\n{self.description}\n"]
+        for action in shown:
+            name = " ".join(filter(None, [*action.option_strings, str(action.metavar or "")]))
+            gist = str(action.help).replace("%%", "%").partition(";")[0]
+            lines.append(f"  {name:<22} {textwrap.shorten(gist, _GIST_WIDTH, placeholder=' ...')}")
+        return "\n".join(
+            [*lines, f"\nexample: {self.prog} {self._example}", "--help lists every flag.\n"]
+        )
 
     def add_json(self) -> None:
         self.add_argument(

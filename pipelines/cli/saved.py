@@ -1,16 +1,21 @@
 """The commands on saved sketches: `merge` and `inspect`."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from pointsketch.pipelines.cli.flags import Parser
+from pointsketch.pipelines.config.sketch_tables import Selecting
+from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors.checks import check_outputs
 from pointsketch.pipelines.connectors.files import Document, InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.launch.saved import add_up
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import Sketch
+from pointsketch.pipelines.storage.table import contents, specs
+from pointsketch.pipelines.storage.table.table import Rollup, SketchTable
+from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import SKETCH_FORMAT
 from pointsketch.transforms.rows.names import listing
 
@@ -18,12 +23,26 @@ _SQLITE = b"SQLite format 3\0"
 
 
 def declare_merge(parser: Parser) -> None:
-    parser.add_argument("sketches", nargs="+", metavar="SKETCH", help="a file or glob")
+    parser.add_argument(
+        "sketches", nargs="+", metavar="SKETCH", help="a file or glob, or a table of sketches"
+    )
     parser.add_argument(
         "--subtract", nargs="+", action="extend", metavar="SKETCH", help="take these away"
     )
     parser.add_argument("--output", required=True, metavar="PATH", help="where the sum goes")
     parser.add_json()
+    parser.add_model(Selecting)
+    add_problem(parser)
+
+
+def add_problem(parser: Parser) -> None:
+    parser.add_argument("--problem", metavar="NAME", help="whose sketches, if a table has several")
+
+
+def total_in(folder: str, during: str | None, values: dict[str, Any]) -> Rollup:
+    """The sum of a range of a table, for the --keys and the --problem among the flags."""
+    chosen = validate(Selecting, {name: values[name] for name in ["keys"] if name in values})
+    return SketchTable(folder, values.get("problem")).total(during, chosen.keys)
 
 
 def merge(values: dict[str, Any]) -> None:
@@ -31,7 +50,7 @@ def merge(values: dict[str, Any]) -> None:
     subtracted = _matching(values.get("subtract", []))
     # The sum may replace a sketch that is added, as a total does, since it holds all its points.
     check_outputs([Document(values["output"], "sketch")], subtracted)
-    total = add_up(_matching(values["sketches"]))
+    total = _added(values)
     for path in subtracted:
         with naming(path):
             total -= files.load_sketch(path)
@@ -42,15 +61,30 @@ def merge(values: dict[str, Any]) -> None:
         monitor.show(json.dumps(_summary(values["output"], total, len(data))))
 
 
+def _added(values: dict[str, Any]) -> Sketch[Any]:
+    tables = list(filter(specs.is_table, values["sketches"]))
+    if not tables and (extra := values.keys() & {*Selecting.model_fields, "problem"}):
+        raise InputError(f"--{min(extra)} needs a table of sketches as the input")
+    paths = _matching([pattern for pattern in values["sketches"] if pattern not in tables])
+    total = add_up(paths) if paths else None
+    for folder in tables:
+        with naming(folder):
+            rollup = total_in(folder, values.get("during"), values)
+            total = rollup.sketch if total is None else total + rollup.sketch
+        for warning in rollup.warnings:
+            monitor.tell(f"warning: {warning}")
+    assert total is not None
+    return total
+
+
 def declare_inspect(parser: Parser) -> None:
     parser.add_argument("sketches", nargs="+", metavar="SKETCH", help="a file or glob")
     parser.add_json()
 
 
 def inspect(values: dict[str, Any]) -> None:
-    """describe a saved sketch or a checkpoint"""
-    for path in _matching(values["sketches"]):
-        summary = _described(path)
+    """describe a saved sketch, a table of them, or a checkpoint"""
+    for summary in _summaries(values["sketches"]):
         if "json" in values:
             monitor.show(json.dumps(summary))
             continue
@@ -66,6 +100,14 @@ def inspect(values: dict[str, Any]) -> None:
 def _matching(patterns: list[str]) -> list[str]:
     """A sketch that is named twice counts twice."""
     return [path for pattern in patterns for path in InputFiles.matching([pattern]).paths]
+
+
+def _summaries(patterns: list[str]) -> Iterator[dict[str, Any]]:
+    for pattern in patterns:
+        if specs.is_table(pattern):
+            yield from contents.described(pattern)
+        else:
+            yield from map(_described, _matching([pattern]))
 
 
 def _described(path: str) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pointsketch.pipelines.cli.flags import Parser
+from pointsketch.pipelines.config.model import flag
 from pointsketch.pipelines.config.settings import GROUPS
 from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.launch.running import run_batch, run_stream
@@ -12,6 +13,12 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import delivery, table
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.transforms.results.tracker import WARM_QUERIES
+
+_COMMON = (
+    "columns", "op_column", "primary_key", "key_column", "time_column", "window", "cumulative",
+    "output", "json", "sketch_table",
+)  # fmt: skip
 
 
 def declare_problem(problem: type[Problem], parser: Parser) -> None:
@@ -19,10 +26,19 @@ def declare_problem(problem: type[Problem], parser: Parser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="a file, folder or glob, - for standard input, a stream's address, or a saved sketch",
+        help="a file, folder or glob, - for standard input, a stream's address, or saved sketches",
     )
     parser.add_model(problem, "The problem")
     _declare_settings(parser)
+    fields = problem.model_fields
+    own = [
+        n for n in fields if fields[n].is_required() or n in (*problem.starter_options, "epsilon")
+    ]
+    on_grid = ["metric"] if problem.on_grid else []
+    kept = ["keep_columns", "centers"] if problem.name in WARM_QUERIES else []
+    starter = "".join(f"{flag(name)} {value} " for name, value in problem.starter_options.items())
+    example = f"rows.parquet {starter}--time-column t --window 1d"
+    parser.shorten_help([*(own or list(fields)[:2]), *_COMMON, *on_grid, *kept], example)
 
 
 def solve_problem(problem: type[Problem], values: dict[str, Any]) -> None:

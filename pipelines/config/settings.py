@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from pointsketch.pipelines.config.live import Connecting, Running, Streaming
 from pointsketch.pipelines.config.model import Location, Model, flag, option
+from pointsketch.pipelines.config.sketch_tables import Selecting, Storing
 from pointsketch.pipelines.config.units import (
     Bounds,
     Duration,
@@ -126,7 +127,10 @@ class Roles(Model):
         None, "COLUMN", "names each update, so that a repeat counts once"
     )
     keep_columns: Names | None = option(
-        None, "A,B", "assign writes these in place of the coordinates", min_length=1
+        None, "A,B", "show these for example rows of each cluster; assign writes them", min_length=1
+    )
+    measure_columns: Names | None = option(
+        None, "A,B", "give each cluster's mean of these numbers", min_length=1
     )
     primary_key: Names | None = option(
         None,
@@ -155,6 +159,7 @@ class Windows(Model):
         None, "DURATION", "windows are sessions, ended by this long a pause", gt=0
     )
     cumulative: bool = option(False, "", "answer for all that is live at each window's end")
+    warm_start: bool = option(False, "", "begin each window from the centers of the one before")
     ids_from: Location | None = option(
         None, "RESULTS", "cluster_ids go on from these; default: from --start-from's snapshots"
     )
@@ -208,6 +213,9 @@ class Writing(Model):
     output: Location | None = option(
         None, "PATH", "a .jsonl, .avro, .parquet or .csv file, or a topic"
     )
+    centers: Location | None = option(
+        None, "FILE", "a row for each center, as .parquet, .csv, .npy or .geojson"
+    )
     save_sketch: Location | None = option(None, "PATH", "a file for a single result, else a folder")
 
 
@@ -217,6 +225,8 @@ GROUPS: tuple[Any, ...] = (
     Windows,
     Sketching,
     Writing,
+    Storing,
+    Selecting,
     Streaming,
     Connecting,
     Running,
@@ -231,17 +241,23 @@ _NEEDS = {
     "window_offset": "window",
     "cumulative": "window",
     "start_from": "cumulative",
+    "sketch_table": "window",
+    "add_to_table": "sketch_table",
 }
 _EXCLUDES = {
     "session_gap": ("window",),
     "cumulative": ("every",),
+    "sketch_table": ("every", "cumulative"),  # a row must be in one stored window; ask these of it
+    "add_to_table": ("primary_key",),  # the table has no keys, so its rows could not be replaced
     "primary_key": ("start_from",),  # a snapshot has no keys, so its rows could not be replaced
     "time_attribute": ("time_column",),
     "like": ("bounds", "resolution", "scale", "metric", "guide", "memory", "seed"),
 }
 
 
-class Settings(Reading, Roles, Windows, Sketching, Writing, Streaming, Connecting, Running):
+class Settings(
+    Reading, Roles, Windows, Sketching, Writing, Storing, Selecting, Streaming, Connecting, Running
+):
     """All of a job but its problems."""
 
     inputs: tuple[Location, ...] = Field(min_length=1)

@@ -118,6 +118,15 @@ class RecordFile(Sink):
         writers.write(self.address, records)
 
 
+class CentersFile(Endpoint):
+    """A file of records, or else .npy or .geojson."""
+
+    def check(self) -> None:
+        if not self.address.lower().endswith(".npy"):
+            writers.check_name(self.address)
+        _check_writable(self.address)
+
+
 @dataclass(frozen=True)
 class Document(Endpoint):
     """A file that is written in one format alone: a sketch, a page or a job."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.launch import saved
+from pointsketch.pipelines.launch import rollups, saved
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
@@ -57,16 +57,22 @@ def run(job_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> l
 def run_batch(job: Job) -> list[Answer]:
     """Run a job over files of rows, or over saved sketches, and write its outputs."""
     files.use_options(job.beam)
+    answers = _answers_of(job)
+    delivery.write_outputs(job, answers)
+    return answers
+
+
+def _answers_of(job: Job) -> list[Answer]:
+    if job.reads_table:
+        check_job_outputs(job, job.inputs)
+        return rollups.query(job)
     inputs = InputFiles.matching(job.inputs, job)
     check_job_outputs(job, inputs.paths)
     if inputs.are_sketches:
-        answers = saved.query(job, inputs.paths)
-    else:
-        from pointsketch.pipelines.batch import job as batch
+        return saved.query(job, inputs.paths)
+    from pointsketch.pipelines.batch import job as batch
 
-        answers = batch.run(job, inputs)
-    delivery.write_outputs(job, answers)
-    return answers
+    return batch.run(job, inputs)
 
 
 def run_stream(job: Job, on_answer: Callable[[Answer], None] | None) -> None:

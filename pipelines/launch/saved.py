@@ -6,6 +6,7 @@ from typing import Any
 from pointsketch.pipelines.config.settings import Reading, Roles, Sketching, Windows
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.answering import answer_of
 from pointsketch.pipelines.storage import files
@@ -20,6 +21,17 @@ def add_up(paths: Sequence[str]) -> Sketch[Any]:
     return total
 
 
+def check_answers(problem: Problem, sketch: Sketch[Any], path: str) -> None:
+    """Raise `InputError` if the sketch that is saved there cannot answer the problem."""
+    problem.check_saved()
+    if not problem.accepts(sketch):
+        raise InputError(
+            f"{path} is a {sketch.kind} sketch, which cannot answer this {problem.name} query"
+        )
+    if reason := problem.mismatch(sketch):
+        raise InputError(reason)
+
+
 def query(job: Job, paths: Sequence[str]) -> list[Answer]:
     """Answer from the sum of the sketches."""
     for group in Reading, Roles, Windows, Sketching:
@@ -29,14 +41,7 @@ def query(job: Job, paths: Sequence[str]) -> list[Answer]:
     data = sketch.to_bytes()
     answers = []
     for problem in job.problems:
-        problem.check_saved()
-        if not problem.accepts(sketch):
-            raise InputError(
-                f"{paths[0]} is a {sketch.kind} sketch, which cannot answer this {problem.name} "
-                "query"
-            )
-        if reason := problem.mismatch(sketch):
-            raise InputError(reason)
+        check_answers(problem, sketch, paths[0])
         result = getattr(sketch, problem.query)(**problem.arguments)
         columns = problem.coordinates_of(sketch)
         answers.append(answer_of(problem, result, sketch, len(data), columns))

@@ -8,12 +8,15 @@ from pydantic import model_validator
 
 from pointsketch.pipelines.config.live import Streaming
 from pointsketch.pipelines.config.settings import ENVELOPES, Settings
+from pointsketch.pipelines.config.sketch_tables import Selecting
 from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.formats.text import decode_document
 from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import specs
 from pointsketch.sketches import InputError
+from pointsketch.transforms.results.tracker import WARM_QUERIES
 
 
 class Job(Settings):
@@ -24,6 +27,12 @@ class Job(Settings):
     @property
     def streaming(self) -> bool:
         return addresses.is_service(self.inputs[0])
+
+    @property
+    def reads_table(self) -> bool:
+        """Whether its input is a table of sketches, and not rows."""
+        files.use_options(self.beam)
+        return any(map(specs.is_table, self.inputs))
 
     @model_validator(mode="after")
     def _check_input(self) -> Self:
@@ -36,6 +45,8 @@ class Job(Settings):
             raise ValueError("--guide is for kmeans, kmedian, kcenter and diameter, not improving")
         for problem in self.problems:
             problem.check(self)
+        if self.problems:
+            self._check_cluster_settings()
         if len(self.problems) == 1:
             self.problems[0].check_alone(self)
         if self.streaming:
@@ -44,11 +55,25 @@ class Job(Settings):
             self._check_files()
         return self
 
+    def _check_cluster_settings(self) -> None:
+        given = self.given("keep_columns", "measure_columns", "warm_start")
+        describing = [problem for problem in self.problems if problem.query in WARM_QUERIES]
+        if given and not describing:
+            raise ValueError(f"{given[0]} is for kmeans and kmedian")
+        if given and any(problem.passes or problem.positioned for problem in describing):
+            raise ValueError(f"{given[0]} cannot go with --refine or --improving")
+        if self.warm_start and not (self.windowed or self.ids_from):
+            raise ValueError("--warm-start needs windows, or the earlier results as --ids-from")
+        if self.centers and not any(problem.has_centers for problem in self.problems):
+            raise ValueError(f"{self.problems[0].name} has no centers to write; drop --centers")
+
     def _check_files(self) -> None:
         if extra := self.given(*Streaming.model_fields):
             raise ValueError(f"{extra[0]} applies to streams only")
-        if self.windowed and not self.time_column and not self.envelopes:
+        if self.windowed and not (self.time_column or self.envelopes or self.reads_table):
             raise ValueError("windows over files need --time-column")
+        if (extra := self.given(*Selecting.model_fields)) and not self.reads_table:
+            raise ValueError(f"{extra[0]} needs a table of sketches as the input")
         if self.dead_letter and addresses.is_service(self.dead_letter):
             raise ValueError("the dead letters of files go to a file")
 
@@ -62,8 +87,9 @@ class Job(Settings):
                 "messages are JSON, JSON Lines, Avro, or Debezium or Maxwell envelopes"
             )
         if extra := self.given(
-            "fanout", "encoding", "delimiter", "header", "delta_version", "delta_changes_from"
-        ):
+            "fanout", "encoding", "delimiter", "header", "delta_version", "delta_changes_from",
+            "centers", "add_to_table", *Selecting.model_fields,
+        ):  # fmt: skip
             raise ValueError(f"{extra[0]} applies to files only")
 
 

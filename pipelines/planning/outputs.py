@@ -6,8 +6,13 @@ from collections.abc import Iterable
 from pointsketch.pipelines.connectors import addresses, folders
 from pointsketch.pipelines.connectors.base import Endpoint
 from pointsketch.pipelines.connectors.checks import check_outputs
-from pointsketch.pipelines.connectors.files import Document, Folder, RecordFile
+from pointsketch.pipelines.connectors.files import CentersFile, Document, Folder, RecordFile
+from pointsketch.pipelines.planning import snapshots
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import specs
+from pointsketch.sketches import InputError
+from pointsketch.transforms.rows.windows import Slot
 
 
 def check_job_outputs(job: Job, inputs: Iterable[str]) -> None:
@@ -20,6 +25,11 @@ def check_job_outputs(job: Job, inputs: Iterable[str]) -> None:
         outputs.append(Document(job.save_sketch, "sketch"))
     elif job.save_sketch:
         outputs.append(Folder(job.save_sketch))
+    if job.sketch_table:
+        outputs.append(Folder(job.sketch_table))
+        _refuse_other_files(job.sketch_table)
+    if job.centers:
+        outputs.append(CentersFile(job.centers))
     if job.checkpoint:
         outputs.append(Document(job.checkpoint, "checkpoint"))
     # A job may add its snapshots to the folder that it starts from.
@@ -32,6 +42,19 @@ def check_job_outputs(job: Job, inputs: Iterable[str]) -> None:
         folders.check_outside(output.address, job.inputs)
 
 
+def sketch_path(job: Job, name: str, slot: Slot, among: int) -> str | None:
+    """Where one of a window's so many sketches is to be saved, if the job asks for that."""
+    path = job.save_sketch
+    if path and (among > 1 or not has_one_sketch_file(job)):
+        return files.join(path, snapshots.name_of(name, slot))
+    return path
+
+
 def has_one_sketch_file(job: Job) -> bool:
     """Whether --save-sketch names the file itself, should the job have a single sketch."""
     return not (job.windowed or job.key_column or os.path.isdir(job.save_sketch or ""))
+
+
+def _refuse_other_files(folder: str) -> None:
+    if not specs.is_table(folder) and (others := files.inside(folder)):
+        raise InputError(f"{folder} holds {others[0]}; give --sketch-table a folder of its own")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.planning import preflight
+from pointsketch.pipelines.planning import outputs, preflight
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.planning.setup import FirstPass, make_setups
@@ -16,9 +16,11 @@ from pointsketch.pipelines.planning.snapshots import Start
 from pointsketch.pipelines.problems import Problem, Setup
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.sketches import Grid, InputError, Sketch, Updates
 from pointsketch.transforms import QueryFn, SketchFn
 from pointsketch.transforms.combining.template import Template
+from pointsketch.transforms.results.tracker import WARM_QUERIES
 from pointsketch.transforms.rows.batch import POINTS, Batch
 from pointsketch.transforms.rows.grid_warnings import grid_warnings
 from pointsketch.transforms.rows.schema import Schema
@@ -65,7 +67,7 @@ class Branch:
         if grid := self.trimmed_to:
             inside = batch.arrays[POINTS].clip(np.array(grid.lower), np.array(grid.upper))
             batch = replace(batch, arrays={**batch.arrays, POINTS: inside})
-        return self.lead.intake.updates(batch)
+        return self.lead.intake.updates(batch, keeping="kept" in self.like.extras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +87,8 @@ class Plan:
             updates = branch.updates(batch)
             if refused := branch.like.screen(updates):
                 beyond = _beyond_bounds(branch.like, updates, self.job)
-                reasons |= {
-                    row: why + "; widen --bounds" * (row in beyond) for row, why in refused.items()
-                }
+                advice = "; widen --bounds" + ", in a new table" * bool(self.job.sketch_table)
+                reasons |= {row: why + advice * (row in beyond) for row, why in refused.items()}
             reasons |= branch.lead.intake.screen(batch)
         return reasons
 
@@ -107,6 +108,17 @@ class Plan:
     def lacks_start(self, key: str | None) -> bool:
         """Whether the job starts from snapshots, and this key has none."""
         return any(branch.start and not branch.start.of(key) for branch in self.branches)
+
+    def sketch_path(self, branch: Branch, slot: Slot) -> str | None:
+        """Where a window's sketch is to be saved, if anywhere."""
+        return outputs.sketch_path(self.job, branch.name, slot, len(self.branches))
+
+    def table_writer(self, branch: Branch) -> Writer:
+        """What makes the branch's rows for --sketch-table."""
+        job = self.job
+        assert job.sketch_table is not None
+        source = "\n".join(job.inputs) if job.add_to_table else None
+        return Writer(job.sketch_table, branch.name, job.timezone, source)
 
     def keep_specs_in(self, folder: str) -> None:
         """Keep large specs out of the graph, in a folder that the workers can reach."""
@@ -163,15 +175,21 @@ def _plan(job: Job, schema: Schema, saved: SavedSpecs, first_pass: FirstPass | N
     branches = []
     for problem, spec in zip(job.problems, specs, strict=True):
         if spec is None:
-            branches.append(_fresh_branch(problem, next(setups)))
+            branches.append(_fresh_branch(problem, next(setups), schema))
         else:
             branches.append(_branch(problem, QueryFn(spec, problem.query, **problem.arguments)))
     named = _numbered(_shared(branches))
     return Plan(job, schema, tuple(replace(b, start=saved.start(b.name, b.like)) for b in named))
 
 
-def _fresh_branch(problem: Problem, setup: Setup) -> Branch:
-    branch = _branch(problem, problem.combine_fn(setup))
+def _fresh_branch(problem: Problem, setup: Setup, schema: Schema) -> Branch:
+    fn = problem.combine_fn(setup)
+    if (schema.shown or schema.measures) and problem.query in WARM_QUERIES:
+        like: Any = fn.create_accumulator()
+        fn = QueryFn(
+            like.keeping(schema.shown, schema.measures), problem.query, **problem.arguments
+        )
+    branch = _branch(problem, fn)
     return replace(branch, trimmed_to=setup.grid) if setup.trimmed and problem.on_grid else branch
 
 

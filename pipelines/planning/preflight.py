@@ -34,6 +34,8 @@ def declared_schema(job: Job) -> Schema:
             dict.fromkeys(name for p in job.problems for name in p.intake.own_numbers)
         ),
         own_labels=tuple(dict.fromkeys(name for p in job.problems for name in p.intake.own_labels)),
+        shown=job.keep_columns or () if job.problems else (),
+        measures=job.measure_columns or (),
         op=envelope.OP if changes else job.op_column,
         weight=job.weight_column,
         key=job.key_column,

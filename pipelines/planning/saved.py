@@ -1,10 +1,12 @@
-"""What a job takes from saved sketches: their specs with --like, and their points too with
---start-from."""
+"""What a job takes from saved sketches: their specs with --like or --sketch-table, and their
+points too with --start-from."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
+
+import numpy as np
 
 from pointsketch.pipelines.planning import snapshots
 from pointsketch.pipelines.planning.job import Job
@@ -12,6 +14,7 @@ from pointsketch.pipelines.planning.snapshots import Snapshot, Start
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import specs
 from pointsketch.sketches import Grid, InputError, Sketch
 from pointsketch.transforms.rows.names import fold
 from pointsketch.transforms.rows.schema import Schema
@@ -28,6 +31,8 @@ class SavedSpecs:
     def of(cls, job: Job) -> Self:
         if job.like:
             return cls({"": files.load_sketch(job.like).empty()})
+        if job.sketch_table:
+            return cls(_stored_specs(job, job.sketch_table))
         if not job.start_from:
             return cls()
         if clash := job.given("bounds", "resolution", "scale", "metric", "guide", "memory", "seed"):
@@ -44,6 +49,7 @@ class SavedSpecs:
 
     def fill_in(self, schema: Schema) -> Schema:
         """The schema with the saved coordinates, which must be the job's if it names any."""
+        schema = self._with_kept(schema)
         for like in self.specs.values():
             if columns := [name for name in like.columns or () if name not in schema.own_numbers]:
                 saved = schema.with_coordinates(columns)
@@ -80,6 +86,20 @@ class SavedSpecs:
             names = [name]
         return Start.latest(like, [s for s in self.snapshots if s.problem in names])
 
+    def _with_kept(self, schema: Schema) -> Schema:
+        likes = [like for like in self.specs.values() if hasattr(like, "kmeans")]
+        if not likes:
+            return schema
+        like = max(likes, key=lambda each: "kept" in each.extras)
+        stated, saved = (schema.shown, schema.measures), (like.kept_columns, like.measure_columns)
+        for flag, own, theirs in zip(("keep", "measure"), stated, saved, strict=True):
+            if own and set(map(fold, own)) != set(map(fold, theirs)):
+                raise InputError(
+                    f"the saved sketch {flag}s {', '.join(theirs) or 'no columns'}; "
+                    f"drop --{flag}-columns"
+                )
+        return replace(schema, shown=like.kept_columns, measures=like.measure_columns)
+
     def _for_problem(self, problem: Problem, own_names: Sequence[str]) -> Sketch[Any] | None:
         names = [name for name in own_names if name in self.specs] + list(self.specs)
         usable = [self.specs[name] for name in names if problem.takes_rows_into(self.specs[name])]
@@ -87,3 +107,28 @@ class SavedSpecs:
         if usable and not fitting:
             raise InputError(problem.mismatch(usable[0]))
         return fitting[0] if fitting else None
+
+
+def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
+    """The table's specs for the job's problems. No setting may contradict them."""
+    names = {problem.name for problem in job.problems}
+    stored = {n: like for n, like in specs.by_problem(folder).items() if n.split("-")[0] in names}
+    for like in stored.values():
+        theirs: dict[str, Any] = {"seed": like.describe()["spec"]["seed"]}
+        if grid := getattr(like, "grid", None):
+            theirs |= {"metric": grid.metric, "resolution": grid.resolution, "scale": grid.scale}
+            theirs["bounds"] = np.transpose([grid.lower, grid.upper]).tolist()
+        for name, value in theirs.items():
+            if job.given(name) and not _agree(getattr(job, name), value):
+                raise InputError(
+                    f"{folder} holds sketches of another spec, with the {name} {value!s:.200}; "
+                    f"drop --{name}, or begin a new table"
+                )
+    if stored and (unused := job.given("memory", "guide")):
+        monitor.tell(f"{folder} has its spec already, so {' and '.join(unused)} will not change it")
+    return stored
+
+
+def _agree(stated: Any, stored: Any) -> bool:
+    """One stated value stands for every column."""
+    return bool(np.array_equal(np.resize(stated, np.shape(stored)), stored))

@@ -19,6 +19,9 @@ from pointsketch.transforms.rows.schema import Schema
 
 FirstPass = Callable[[ProfileRequest], Profile]
 
+_ROOM = 7
+"""A new table's bounds lie so many spans of its first rows beyond them, at 4 bits a column."""
+
 _NO_GRID = Grid(0, 1)
 """Stands in where no problem uses a grid."""
 
@@ -52,6 +55,8 @@ def make_setups(
         profile = _profile(first_pass, request, "--bounds, or --like,")
     elif None in labels.values():
         profile = _profile(first_pass, request, "--groups")
+    if job.sketch_table and profile.witnesses:
+        profile = _with_room(profile)
     witnesses = np.array(profile.witnesses or np.zeros((1, len(numbers))))
 
     magnitudes: dict[str, float] = {}
@@ -110,6 +115,15 @@ def _profile(first_pass: FirstPass | None, request: ProfileRequest, lacking: str
             f"a stream needs {lacking} since it cannot be read twice; see `pointsketch init`"
         )
     return first_pass(request)
+
+
+def _with_room(profile: Profile) -> Profile:
+    """A table's spec is for the rows of later jobs too, which will reach further than these."""
+    lower, upper = np.min(profile.witnesses, axis=0), np.max(profile.witnesses, axis=0)
+    spans = upper - lower
+    room = _ROOM * np.where(spans > 0, spans, max(np.ceil(spans.max()), 1))
+    further = [(lower - room).tolist(), (upper + room).tolist()]
+    return replace(profile, witnesses=profile.witnesses + further)
 
 
 def _stated_grid(job: Job, names: tuple[str, ...], saved: Grid | None) -> Grid:

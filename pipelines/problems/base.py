@@ -98,7 +98,10 @@ class Problem(Model):
     def details(self, result: Any, columns: Sequence[str]) -> Iterator[str]:
         """The lines that the table prints below a result's summary."""
         centers = getattr(result, "centers", None)
-        return printing.points("center", centers, columns, getattr(result, "sizes", None))
+        yield from printing.points("center", centers, columns, getattr(result, "sizes", None))
+        yield from printing.kept_values(result)
+        if (certain := getattr(result, "certain_upper", None)) is not None and not result.exact:
+            yield f"whatever the sample's luck, the cost is at most {printing.number(certain)}"
 
     # Its parts
 
@@ -157,6 +160,8 @@ class Problem(Model):
             carried.append("groups")
         if self.positioned:
             carried.append("positions")
+        if "kept" in sketch.extras:
+            carried.append("kept")
         return self.accepts(sketch) and list(sketch.extras) == carried and not self.passes
 
     def coordinates_of(self, sketch: Sketch[Any]) -> tuple[str, ...] | None:

@@ -1,6 +1,7 @@
 """Numbers, points and aligned columns, as the table prints them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches.toolkit import Floats
@@ -43,6 +44,32 @@ def points(
     yield from aligned([head, *rows], left=0)
     if shown.shape != values.shape:
         yield f"--json gives all {values.shape[0]} rows and {values.shape[1]} columns"
+
+
+def kept_values(result: Any) -> Iterator[str]:
+    """Each cluster's means and example rows, if its sketch kept any."""
+    means, examples = getattr(result, "means", None) or {}, getattr(result, "examples", None)
+    for label in range(min(len(result.centers), _MOST_ROWS)) if means or examples else ():
+        about = [
+            f"mean {name} {_mean(values[label], result.mean_intervals[name][label])}"
+            for name, values in means.items()
+        ]
+        yield printable(f"center {label}: {', '.join(about)}".rstrip())
+        yield from (f"  {example(row)}" for row in (examples[label] if examples else ()))
+
+
+def example(row: Mapping[str, str | None]) -> str:
+    """
+    >>> example({"id": "7", "text": None})
+    'id: 7  text: -'
+    """
+    return printable("  ".join(f"{name}: {value or '-'}" for name, value in row.items()))
+
+
+def _mean(value: float | None, ends: Sequence[float] | None) -> str:
+    if not ends or ends[0] == ends[1]:
+        return number(value)
+    return f"{number(value)} ({number(ends[0])} to {number(ends[1])})"
 
 
 def aligned(rows: list[list[str]], left: int) -> Iterator[str]:

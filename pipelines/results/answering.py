@@ -1,18 +1,17 @@
 """From a window's sketch to its answers."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from pointsketch.pipelines.planning import snapshots
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.planning.outputs import has_one_sketch_file
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.preview import preview_of
-from pointsketch.pipelines.results.tracking import spreads_of
-from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.results.tracking import Tracker, label_of, spreads_of
 from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import MORE_DELETES
+from pointsketch.transforms.results.tracker import WARM_QUERIES
 from pointsketch.transforms.rows import times
 from pointsketch.transforms.rows.windows import Slot
 
@@ -26,26 +25,38 @@ ROLES = (
 """The settings that a result records, so that `assign` reads rows as its job did."""
 
 
-def sketch_path(plan: "Plan", branch: "Branch", slot: Slot) -> str | None:
-    """Where a window's sketch is to be saved, if the job asks for that."""
-    path = plan.job.save_sketch
-    if path and (len(plan.branches) > 1 or not has_one_sketch_file(plan.job)):
-        return files.join(path, snapshots.name_of(branch.name, slot))
-    return path
-
-
 def answers(
-    plan: "Plan", branch: "Branch", slot: Slot, sketch: Sketch[Any], size: int
+    plan: "Plan",
+    branch: "Branch",
+    slot: Slot,
+    sketch: Sketch[Any],
+    size: int,
+    trackers: Mapping[str, Tracker] | None = None,
 ) -> list[Answer]:
-    """An answer for each of the branch's problems. `size` is the sketch's as saved."""
+    """An answer for each of the branch's problems. `size` is the sketch's as saved.
+
+    A warm start begins from what the key's `trackers` have seen.
+    """
     found = []
     for problem, fn in zip(branch.problems, branch.fns, strict=True):
-        result = _with_advice(fn.extract_output(sketch), plan.job)
+        if start := warm_start(plan.job, problem, trackers or {}, slot):
+            result = getattr(sketch, problem.query)(**problem.arguments, **start)
+        else:
+            result = fn.extract_output(sketch)
         answer = answer_of(problem, result, sketch, size, plan.schema.coordinates)
-        if plan.job.windowed:
-            answer = replace(answer, spreads=spreads_of(answer, sketch))
-        found.append(_placed(answer, plan.job, slot))
+        found.append(placed(answer, plan.job, slot, sketch))
     return found
+
+
+def warm_start(
+    job: Job, problem: Problem, trackers: Mapping[str, Tracker], slot: Slot
+) -> dict[str, Any]:
+    """The query's argument that begins it from earlier centers, if it is to have one."""
+    tracker = trackers.get(label_of(problem, job.problems))
+    if not (job.warm_start and tracker and problem.query in WARM_QUERIES):
+        return {}
+    start = tracker.start_for(slot[2])
+    return {} if start is None else {"start": start}
 
 
 def answer_of(
@@ -69,8 +80,12 @@ def answer_of(
     )
 
 
-def _placed(answer: Answer, job: Job, slot: Slot) -> Answer:
+def placed(answer: Answer, job: Job, slot: Slot, sketch: Sketch[Any]) -> Answer:
+    """With all that an answer has from its job, its key and its window."""
     key, start, end = slot
+    answer = replace(answer, result=_with_advice(answer.result, job, sketch))
+    if job.windowed:
+        answer = replace(answer, spreads=spreads_of(answer, sketch))
     roles = job.model_dump(mode="json", include=set(ROLES), exclude_none=True)
     if not job.primary_key:  # otherwise a position says nothing about which rows are live
         roles.pop("position_column", None)
@@ -80,8 +95,12 @@ def _placed(answer: Answer, job: Job, slot: Slot) -> Answer:
     return replace(answer, window_start=times.to_datetime(start), window_end=times.to_datetime(end))
 
 
-def _with_advice(result: Result, job: Job) -> Result:
-    if result.status != MORE_DELETES or not job.windowed or job.cumulative:
+def _with_advice(result: Result, job: Job, sketch: Sketch[Any]) -> Result:
+    if result.status != MORE_DELETES:
         return result
-    advice = "if a delete can fall in a later window than its insert, use --cumulative"
-    return replace(result, status=f"{MORE_DELETES}; {advice}")
+    parts = [MORE_DELETES]
+    if job.windowed and not job.cumulative:
+        parts.append("if a delete can fall in a later window than its insert, use --cumulative")
+    if "kept" in sketch.extras and not job.primary_key:
+        parts.append("a delete must repeat its insert's kept values, unless you give --primary-key")
+    return replace(result, status="; ".join(parts))

@@ -4,17 +4,20 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from pointsketch.pipelines.planning.plan import Plan
+from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.reading import read_answers
-from pointsketch.pipelines.results.tracking import Tracker
+from pointsketch.pipelines.results.tracking import Tracker, label_of
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
+
+if TYPE_CHECKING:  # a plan needs Beam, and a table of sketches is queried without it
+    from pointsketch.pipelines.planning.plan import Branch, Plan
 
 _MOST_REPLAYED = 100
 """Each snapshot that is replayed costs a solve."""
@@ -22,26 +25,14 @@ _MOST_REPLAYED = 100
 
 @dataclass(frozen=True, eq=False)
 class ClusterIds:
-    """`earlier` holds the trackers from --ids-from, by key and then by `label_of` their problem."""
+    """`earlier` is from `earlier_trackers`."""
 
-    plan: Plan
+    plan: "Plan"
     earlier: dict[str | None, dict[str, Tracker]] | None
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
-        if not (path := plan.job.ids_from):
-            return cls(plan, None)
-        earlier = defaultdict[str | None, dict[str, Tracker]](dict)
-        answers = read_answers(path)
-        if not any(answer.cluster_ids for answer in answers):
-            raise InputError(f"{path} holds no results with cluster_ids")
-        for answer in answers:
-            for problem in _askers(answer, plan.job.problems):
-                label = label_of(problem, plan.job.problems)
-                tracker = earlier[answer.key].setdefault(label, Tracker())
-                tracker.remember(answer)
-                tracker.keep()
-        return cls(plan, dict(earlier))
+    def of(cls, plan: "Plan") -> Self:
+        return cls(plan, earlier_trackers(plan.job))
 
     def first_trackers(self, key: str | None) -> dict[str, Tracker]:
         """What a key's ids go on from, if anything."""
@@ -65,9 +56,16 @@ class ClusterIds:
             tracker.keep()
         return named
 
+    def follow(self, trackers: dict[str, Tracker], branch: "Branch", answers: list[Answer]) -> None:
+        """Let a key's trackers see the answers for its next window."""
+        for problem, answer in zip(branch.problems, answers, strict=True):
+            tracker = trackers.setdefault(label_of(problem, self.plan.job.problems), Tracker())
+            tracker.named(answer)
+            tracker.keep()
+
     def _replayed(self, key: str | None) -> dict[str, Tracker]:
         """Snapshots hold no ids, but the same windows in the same order give the same ones."""
-        trackers = defaultdict[str, Tracker](Tracker)
+        trackers: dict[str, Tracker] = {}
         for branch in self.plan.branches:
             if not branch.start or not any(problem.has_centers for problem in branch.problems):
                 continue
@@ -81,18 +79,29 @@ class ClusterIds:
             for snapshot in history:
                 end = snapshot.end or 0
                 sketch = files.load_sketch(snapshot.path)
-                answers = answering.answers(self.plan, branch, (key, end - 1, end), sketch, 0)
-                for problem, answer in zip(branch.problems, answers, strict=True):
-                    tracker = trackers[label_of(problem, self.plan.job.problems)]
-                    tracker.named(answer)
-                    tracker.keep()
-        return dict(trackers)
+                slot = key, end - 1, end
+                self.follow(
+                    trackers,
+                    branch,
+                    answering.answers(self.plan, branch, slot, sketch, 0, trackers),
+                )
+        return trackers
 
 
-def label_of(problem: Problem, problems: Sequence[Problem]) -> str:
-    """Its name, and its number among those of that name. Its options may change between runs."""
-    namesakes = [other for other in problems if other.name == problem.name]
-    return f"{problem.name} {namesakes.index(problem)}"
+def earlier_trackers(job: Job) -> dict[str | None, dict[str, Tracker]] | None:
+    """The trackers from --ids-from, by key and then by `label_of` their problem."""
+    if not job.ids_from:
+        return None
+    answers = read_answers(job.ids_from)
+    if not any(answer.cluster_ids for answer in answers):
+        raise InputError(f"{job.ids_from} holds no results with cluster_ids")
+    earlier = defaultdict[str | None, dict[str, Tracker]](dict)
+    for answer in answers:
+        for problem in _askers(answer, job.problems):
+            tracker = earlier[answer.key].setdefault(label_of(problem, job.problems), Tracker())
+            tracker.remember(answer)
+            tracker.keep()
+    return dict(earlier)
 
 
 def _askers(answer: Answer, problems: Sequence[Problem]) -> list[Problem]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.formats.writers import Record, to_json
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.results import table
+from pointsketch.pipelines.results import centers, table
 from pointsketch.pipelines.results.answer import Answer, place_of
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.transforms.rows import column_warnings
@@ -76,6 +76,8 @@ def write_outputs(job: Job, answers: Sequence[Answer]) -> None:
         addresses.sink(job.output, job).write(answer.as_dict() for answer in answers)
         noun = "result" if len(answers) == 1 else "results"
         monitor.tell(f"wrote {len(answers):,} {noun} to {job.output}")
+    if job.centers:
+        centers.write(job.centers, answers)
 
 
 def show(answers: Sequence[Answer], as_json: bool) -> None:

@@ -7,7 +7,7 @@ import json
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from functools import cache
-from typing import Annotated, Any, Self, TypeVar, get_args, get_type_hints
+from typing import Annotated, Any, Self, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -82,6 +82,9 @@ class _Record(BaseModel):
     centers: list[list[float]] | None = None
     sizes: list[float] | None = None
     coefficients: list[float] | None = None
+    examples: Annotated[list[Any] | None, _AS_JSON] = None
+    means: Annotated[dict[str, list[Any]] | None, _AS_JSON] = None
+    mean_intervals: Annotated[dict[str, list[Any]] | None, _AS_JSON] = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -91,6 +94,11 @@ class _Record(BaseModel):
             self.scale = self.scale or (1.0,) * len(self.centers[0])
             if {len(center) for center in self.centers} != {len(self.scale)}:
                 raise ValueError("the centers and the scale differ in length")
+        described = *(self.means or {}).values(), *(self.mean_intervals or {}).values()
+        if any(
+            len(own) != len(self.centers or ()) for own in filter(None, (self.examples, *described))
+        ):
+            raise ValueError("the centers and their examples or means differ in length")
         for per_center in self.cluster_ids, self.spreads:
             if per_center and len(per_center) != len(self.centers or ()):
                 raise ValueError("the centers and their ids or spreads differ in length")
@@ -137,7 +145,8 @@ def _parse_field(hint: Any, value: Any) -> Any:
             return array
         if isinstance(choice, type) and dataclasses.is_dataclass(choice):
             return choice(**_object(value))
-    return _adapter(hint).validate_python(value)
+    is_nested = any(get_origin(choice) in (list, dict) for choice in (hint, *get_args(hint)))
+    return _adapter(hint).validate_python(_object(value) if is_nested else value)
 
 
 @cache

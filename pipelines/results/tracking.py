@@ -1,8 +1,10 @@
 """Giving answers their cluster ids."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer, slot_of, space_of
 from pointsketch.transforms.results import origins, tracker
 from pointsketch.transforms.results.tracker import Clusters
@@ -28,3 +30,9 @@ def spreads_of(answer: Answer, sketch: Any) -> tuple[float, ...] | None:
 
 def _clusters_of(answer: Answer) -> Clusters | None:
     return Clusters.of(answer.result, space_of(answer), answer.spreads)
+
+
+def label_of(problem: Problem, problems: Sequence[Problem]) -> str:
+    """Its name, and its number among those of that name. Its options may change between runs."""
+    namesakes = [other for other in problems if other.name == problem.name]
+    return f"{problem.name} {namesakes.index(problem)}"

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.planning.plan import Branch
+from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.caveats import TOO_LATE, Caveats
@@ -40,6 +41,11 @@ class Report:
     slot: Slot
     sketch: bytes
     answers: list[Answer]
+
+    def table_row(self, plan: Plan) -> tuple[Row, bytes]:
+        """Its row for --sketch-table. Every pane replaces the one before."""
+        writer, final = plan.table_writer(self.branch), bool(self.answers[0].final)
+        return writer.row(self.slot, Sketch.from_bytes(self.sketch), complete=final)
 
 
 @dataclass
@@ -236,7 +242,9 @@ class WindowAggregator:
         }
         for branch, sketch in zip(self._plan.branches, sketches, strict=True):
             data = sketch.to_bytes()
-            answers = answering.answers(self._plan, branch, slot, sketch, len(data))
+            answers = answering.answers(
+                self._plan, branch, slot, sketch, len(data), clusters.trackers
+            )
             answers = clusters.named(branch.problems, answers)
             yield Report(branch, slot, data, [replace(answer, **fields) for answer in answers])
 

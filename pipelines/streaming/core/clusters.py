@@ -6,8 +6,8 @@ from typing import Any
 
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
-from pointsketch.pipelines.results.cluster_ids import ClusterIds, label_of
-from pointsketch.pipelines.results.tracking import Tracker
+from pointsketch.pipelines.results.cluster_ids import ClusterIds
+from pointsketch.pipelines.results.tracking import Tracker, label_of
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
@@ -25,23 +25,23 @@ class KeyClusters:
         self._store = store
         self._key = key
         if key in shard.named_until:
-            self._trackers = _read(store, key)
+            self.trackers = _read(store, key)
         else:
-            self._trackers = cluster_ids.first_trackers(key or None)
-            for tracker in self._trackers.values():
+            self.trackers = cluster_ids.first_trackers(key or None)
+            for tracker in self.trackers.values():
                 tracker.next_id = max(tracker.next_id, shard.unused_id)
 
     def named(self, problems: Sequence[Problem], answers: Sequence[Answer]) -> list[Answer]:
         named = []
         for problem, answer in zip(problems, answers, strict=True):
             label = label_of(problem, self._plan.job.problems)
-            tracker = self._trackers.setdefault(label, Tracker(self._shard.unused_id))
+            tracker = self.trackers.setdefault(label, Tracker(self._shard.unused_id))
             named.append(tracker.named(answer))
         return named
 
     def save(self, open_ends: Collection[int]) -> None:
         arrays: dict[Any, Any] = {}
-        for label, tracker in self._trackers.items():
+        for label, tracker in self.trackers.items():
             tracker.keep(open_ends)
             arrays |= {(label, *name): array for name, array in tracker.as_arrays().items()}
         self._store.remove(self._key, CLUSTERS)

@@ -12,7 +12,7 @@ from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.sketches import InputError, Sketch
 
 _FIXED = {*Reading.model_fields, *Roles.model_fields, *Windows.model_fields}
-_FIXED -= {"dead_letter", "start_from", "ids_from", "columns"}
+_FIXED -= {"dead_letter", "start_from", "ids_from", "columns", "warm_start"}
 _FIXED |= {"inputs", "time_attribute", "id_attribute"}
 
 

@@ -11,10 +11,10 @@ from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import writing
 from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
 from pointsketch.pipelines.streaming.core.identity import fingerprints_of
 from pointsketch.pipelines.streaming.core.shard import Shard
@@ -78,8 +78,10 @@ class Panes(beam.DoFn):
         is_drained = watermark > (now := times.now()) + _CLOCK_SKEW
         clocks = (now, NEVER) if is_drained else (watermark, watermark)
         for report in aggregator.fire(*clocks, flush=is_drained):
-            if path := answering.sketch_path(self._plan, report.branch, report.slot):
+            if path := self._plan.sketch_path(report.branch, report.slot):
                 files.write(path, report.sketch)
+            if table := self._plan.job.sketch_table:
+                writing.commit(table, [report.table_row(self._plan)])
             yield from report.answers
         store.save()
         names.save()

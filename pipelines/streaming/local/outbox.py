@@ -2,19 +2,22 @@
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
+from typing import Any
 
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Sink, Topic
 from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import writing
+from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.aggregator import Report
 from pointsketch.pipelines.streaming.core.caveats import Caveats
@@ -37,8 +40,11 @@ class Outbox:
         self._letters = addresses.sink(job.dead_letter, job) if job.dead_letter else None
 
     def add_report(self, report: Report, rows: RowCounts, known: Caveats) -> None:
-        if path := answering.sketch_path(self._plan, report.branch, report.slot):
+        if path := self._plan.sketch_path(report.branch, report.slot):
             self._add("sketch", report.sketch, path)
+        if table := self._plan.job.sketch_table:
+            row, data = report.table_row(self._plan)
+            self._add("row", data, json.dumps([table, astuple(row)]))
         for answer in report.answers:
             record = caveats.added_to(replace(answer, rows=rows).as_dict(), known)
             self._add("result", to_json(record).encode())
@@ -53,6 +59,7 @@ class Outbox:
             return
         for path, data in self._waiting("sketch"):
             files.write(path, data)
+        self._commit_rows()
         for kind, sink in ("result", self._results), ("letter", self._letters):
             if sink is not None and next(self._waiting(kind), None):
                 self._write(sink, kind)
@@ -65,6 +72,16 @@ class Outbox:
         with checkpoint.transaction():
             checkpoint.database.execute("DELETE FROM outbox")
             checkpoint.set_fact("appending", {})
+
+    def _commit_rows(self) -> None:
+        """Of several panes of a window, the table needs only the last."""
+        tables = defaultdict[str, dict[Any, tuple[Row, bytes]]](dict)
+        for name, data in self._waiting("row"):
+            table, fields = json.loads(name)
+            row = Row(*fields)
+            tables[table][row.slot] = row, data
+        for table, rows in tables.items():
+            writing.commit(table, rows.values())
 
     def _add(self, kind: str, data: bytes, name: str = "") -> None:
         query = "INSERT INTO outbox (kind, name, value) VALUES (?, ?, ?)"

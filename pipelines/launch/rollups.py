@@ -1,0 +1,136 @@
+"""Answers from a table of sketches, which need no pipeline."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+from pointsketch.pipelines.config.settings import Reading, Roles, Sketching
+from pointsketch.pipelines.config.sketch_tables import Storing
+from pointsketch.pipelines.launch import saved
+from pointsketch.pipelines.planning import outputs
+from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.problems import Problem
+from pointsketch.pipelines.results import answering
+from pointsketch.pipelines.results.answer import Answer, slot_of
+from pointsketch.pipelines.results.cluster_ids import earlier_trackers
+from pointsketch.pipelines.results.tracking import Tracker, label_of
+from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table import reading, specs, state
+from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.reading import Question, Selection
+from pointsketch.sketches import InputError, Sketch
+from pointsketch.transforms.rows.windows import Interval, Slot, Windowing
+
+_APPLY = {"key_column", "timezone"}
+"""These settings of rows mean something for a table too."""
+
+
+def query(job: Job) -> list[Answer]:
+    """An answer for each problem, over the whole range or for each window and key of it."""
+    if len(job.inputs) > 1:
+        raise InputError("a table of sketches is a job's only input")
+    for group in Reading, Roles, Sketching, Storing:
+        if extra := job.given(*(group.model_fields.keys() - _APPLY)):
+            raise InputError(f"{extra[0]} applies to rows, and a table of sketches holds none")
+    if extra := job.given("session_gap", "start_from"):
+        raise InputError(f"{extra[0]} does not apply to a table of sketches")
+    answers = []
+    for problem in job.problems:
+        question = Question(
+            job.inputs[0], _stored_name(job.inputs[0], problem), job.during, job.keys
+        )
+        answers += reading.read(question, partial(_answers, job, problem))
+    return sorted(answers, key=lambda answer: (*slot_of(answer)[1:], answer.key or ""))
+
+
+def _stored_name(folder: str, problem: Problem) -> str:
+    """The problem's own sketches, or else another's that answer it."""
+    stored = specs.by_problem(folder)
+    name = min(stored, key=lambda name: (not problem.accepts(stored[name]), name != problem.name))
+    saved.check_answers(problem, stored[name], folder)
+    return name
+
+
+def _answers(job: Job, problem: Problem, selection: Selection) -> list[Answer]:
+    if selection.timezone and not job.timezone:
+        job = job.model_copy(update={"timezone": selection.timezone})
+    earlier, label = earlier_trackers(job) or {}, label_of(problem, job.problems)
+    answers, doubts = [], selection.doubts
+    for slot, sketch in _sums(job, selection):
+        trackers = earlier.setdefault(slot[0], {})
+        tracker = trackers.setdefault(label, Tracker())
+        data = sketch.to_bytes()
+        if path := outputs.sketch_path(job, problem.name, slot, len(job.problems)):
+            files.write(path, data)
+        start = answering.warm_start(job, problem, trackers, slot)
+        result = getattr(sketch, problem.query)(**problem.arguments, **start)
+        if doubts:
+            result = replace(result, warnings=[*result.warnings, *doubts], exact=False)
+        answer = answering.answer_of(
+            problem, result, sketch, len(data), problem.coordinates_of(sketch)
+        )
+        answer = answering.placed(answer, job, slot, sketch)
+        answers.append(tracker.named(answer) if job.windowed or job.ids_from else answer)
+        tracker.keep()
+    return answers
+
+
+def _sums(job: Job, selection: Selection) -> Iterator[tuple[Slot, Sketch[Any]]]:
+    """Key by key and window by window, so that few sketches are held at a time."""
+    windowing = job.windowing
+
+    def place(row: Row) -> Slot:
+        return row.key if job.key_column else None, *_slice_of(row, windowing)
+
+    rows = sorted(selection.rows, key=lambda stored: _sortable(place(stored.row)))
+    if not rows and not (job.windowed or job.key_column):
+        yield (None, 0, 0), selection.like.empty()
+    by_slice = groupby(state.sketches_of(rows), lambda stored: place(stored[0]))
+    slices = ((slot, reading.sum_of(selection.like, own)) for slot, own in by_slice)
+    for key, own in groupby(slices, lambda each: each[0][0]):
+        for window, sketch in _windows(windowing, ((slot[1:], sketch) for slot, sketch in own)):
+            yield (key, *window), sketch
+
+
+def _sortable(slot: Slot) -> tuple[str, int]:
+    return slot[0] or "", slot[1]
+
+
+def _slice_of(row: Row, windowing: Windowing) -> Interval:
+    if not windowing.size:
+        return 0, 0
+    found = windowing.slice_at(row.start)
+    if row.end > found[1]:
+        raise InputError(
+            f"the window {state.spelt(found)} cuts through the stored window "
+            f"{state.spelt((row.start, row.end))}; give a --window made of whole stored ones"
+        )
+    return found
+
+
+def _windows(
+    windowing: Windowing, slices: Iterator[tuple[Interval, Sketch[Any]]]
+) -> Iterator[tuple[Interval, Sketch[Any]]]:
+    """One key's windows, from its slices in order."""
+    if windowing.slides:
+        yield from _sliding(windowing, slices)
+        return
+    total = None
+    for interval, sketch in slices:
+        total = total + sketch if total is not None and windowing.cumulative else sketch
+        yield interval, total
+
+
+def _sliding(
+    windowing: Windowing, slices: Iterator[tuple[Interval, Sketch[Any]]]
+) -> Iterator[tuple[Interval, Sketch[Any]]]:
+    sums: dict[Interval, Sketch[Any]] = {}
+    for interval, sketch in slices:
+        for window in sorted(sums):
+            if window[1] <= interval[0]:
+                yield window, sums.pop(window)
+        for window in windowing.windows_of(*interval):
+            sums.setdefault(window, sketch.empty()).__iadd__(sketch)
+    yield from sorted(sums.items(), key=lambda each: each[0])
