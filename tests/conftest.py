@@ -7,6 +7,9 @@ import pytest
 
 # Test processes run side by side, and BLAS threads would only fight over the same cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A test that strays to a cloud's address must fail at once, and ask nobody for credentials.
+os.environ["GOOGLE_APPLICATION_CREDENTIALS"] = os.path.join(os.devnull, "none.json")
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 gc.set_threshold(100_000)  # as the command does
 
 

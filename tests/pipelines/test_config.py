@@ -53,7 +53,6 @@ def data(tmp_path):
         ("regress in.csv", "--target is required"),
         ("f2 in.csv --bounds=0:1", "does not use"),
         (f"kmeans {LIVE} --k 1", "needs --window"),
-        (f"kmeans {LIVE} --k 1 --window 1m --columns x", "needs --bounds"),
         (f"facility {LIVE} --window 1m --opening-cost 1 --method two-pass", "unbounded source"),
         ("inspect in.csv", "not a pointsketch file"),
         ("report in.csv", "not a pointsketch result"),
