@@ -232,7 +232,7 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
             for any values.
         outliers: How many points a query will set aside.
         constrained: Whether a query will have a capacity.
-        alpha: The paper's α. A larger one takes fewer dimensions.
+        alpha: The paper's α. A larger one takes fewer dimensions, but no less memory.
         doubling_dimension: A bound on the data's own dimension, if one is known.
         epsilon: Size the sketch for a radius within 1 + ε of what the solver finds on all points,
             in place of `alpha` and `memory` (Theorem 1.5). The size goes as k / ε^D, where D is

@@ -24,7 +24,7 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class CutOracle(Plain):
-    """Gives any point its side of a cut (Corollary B.3 of the max-cut paper).
+    """Gives any point its side of a cut, without the data.
 
     A point goes to side 1 if its weighted sum of distances to the landmarks is above a threshold.
     `CutOracle(**oracle.as_dict())` rebuilds an oracle.
