@@ -68,18 +68,7 @@ def solve(
         return search.refine(solve(few, shares, k, power, project), _FINE)[0]
     starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
     seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
-    best, least = min(seeded, key=lambda found: found[1])
-    depth = min(math.ceil(math.sqrt(k)) + 1, len(points) - k)
-    for _ in range(_MOST_BREATHS):
-        more, _ = search.refine(search.grow(best, depth), _ROUGH)
-        centers, cost = search.refine(search.shrink(more, k), _ROUGH)
-        if cost > least * (1 - _ROUGH):
-            depth = depth * 2 // 3
-        if cost < least:
-            best, least = centers, cost
-        if not depth:
-            break
-    return search.refine(best, _FINE)[0]
+    return search.breathe(*min(seeded, key=lambda found: found[1]))
 
 
 def by_sensitivity(
@@ -142,6 +131,21 @@ class Search:
         self._set = PointSet(points)
         self._assignment = Assignment(self._set)
         self._random = np.random.default_rng(0)
+
+    def breathe(self, best: Floats, least: float, tolerance: float = _ROUGH) -> Floats:
+        """Improve centers that cost `least` by adding a few and taking as many away, in turn."""
+        k = len(best)
+        depth = min(math.ceil(math.sqrt(k)) + 1, len(self._points) - k)
+        for _ in range(_MOST_BREATHS):
+            more, _ = self.refine(self.grow(best, depth), tolerance)
+            centers, cost = self.refine(self.shrink(more, k), tolerance)
+            if cost > least * (1 - _ROUGH):
+                depth = depth * 2 // 3
+            if cost < least:
+                best, least = centers, cost
+            if not depth:
+                break
+        return self.refine(best, _FINE)[0]
 
     def grow(self, centers: Floats, count: int) -> Floats:
         """Add centers one by one, each the best of a few points drawn in proportion to cost."""

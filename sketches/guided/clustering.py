@@ -66,6 +66,9 @@ class Queries:
     homes: Ints
     """For each other point of the sample, its place in `cells`; -1 for a stray."""
 
+    everything: Clouds
+    """The strays and the cells, which certainly hold every point."""
+
     @classmethod
     def of(
         cls,
@@ -78,7 +81,9 @@ class Queries:
         strays = sample.chances >= _LIKELY
         cells = cells_without(sample.rows[strays])
         homes = cells.find(cell_sums.indices(guide, guide.place(sample.rows.columns)))
-        return cls(grid, guide, count, sample, strays, cells, np.where(strays, -1, homes))
+        known = Clouds.of_points(sample.points[strays], sample.rows.weights[strays])
+        homes, everything = np.where(strays, -1, homes), Clouds.joined(known, cells.clouds)
+        return cls(grid, guide, count, sample, strays, cells, homes, everything)
 
     def cluster(self, k: int, power: int, start: Floats | None = None) -> Clustering:
         """At most k centers, largest cluster first."""
@@ -170,8 +175,6 @@ class Queries:
         margin += rounding_margin(sample, grid, spans, power)
         unchecked = self._unchecked(guesses, power)
         unit = grid.resolution**power
-        strays = Clouds.of_points(sample.points[self.strays], sample.rows.weights[self.strays])
-        everything = Clouds.joined(strays, cells.clouds)
         result = Clustering(
             count=self.count,
             estimate=cost * unit,
@@ -179,7 +182,7 @@ class Queries:
             upper=(cost + margin) * unit,
             certain_upper=None
             if sample.unmatched
-            else everything.certain_upper(centers, power, grid),
+            else self.everything.certain_upper(centers, power, grid),
             centers=grid.restore(centers),
             sizes=sizes,
         )

@@ -1,6 +1,9 @@
 """The guided sketch for k-means and k-median."""
 
+from dataclasses import replace
 from typing import Any, Self
+
+import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.limits import MAX_K, whole
@@ -11,7 +14,7 @@ from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sketch import class_of
 from pointsketch.sketches.guided.clustering import Queries
 from pointsketch.sketches.guided.sketch import GuidedSketch, GuidedSpec, anchors_for
-from pointsketch.sketches.guided.strays import with_strays
+from pointsketch.sketches.guided.strays import with_certain, with_strays
 from pointsketch.sketches.tables.sample import Sample
 
 
@@ -90,6 +93,13 @@ class GuidedCoresetSketch(
         return queries.picture(k), queries.cluster(k, power).warnings
 
     def _queries(self, sample: Sample) -> Queries:
-        if not self._spec.kept:  # the sums know nothing of kept values
-            sample = with_strays(sample, self._spec, self._tables)
-        return Queries.of(self.grid, self._spec.guide, self.count, sample, self._cells_without)
+        def of(sample: Sample) -> Queries:
+            return Queries.of(self.grid, self._spec.guide, self.count, sample, self._cells_without)
+
+        if self._spec.kept:  # which the sums know nothing of, so they give up no whole rows
+            return of(sample)
+        sample, twins = with_strays(sample, self._spec, self._tables)
+        if not len(twins):
+            return of(sample)
+        guessed = of(with_certain(sample, np.zeros(len(sample), bool), twins))
+        return replace(guessed, everything=of(sample).everything)

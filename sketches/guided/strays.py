@@ -17,12 +17,16 @@ from pointsketch.sketches.tables.sample import Sample
 from pointsketch.sketches.tables.store import Tables
 
 _MOST_ROUNDS = 12
+_UNEXPLAINED = 0.005
 _MOST_POINTS = 64
 """A cell with more points than this is left to the sample."""
 
 
-def with_strays(sample: Sample, spec: GuidedSpec, tables: Tables) -> Sample:
-    """The sample, in which the points of each mixed outer cell that comes apart are certain."""
+def with_strays(sample: Sample, spec: GuidedSpec, tables: Tables) -> tuple[Sample, Rows]:
+    """The sample, in which the points of each mixed outer cell that comes apart are certain.
+
+    The rows that follow are stand-ins for points that are left, and lie close to them.
+    """
     guide, bits = spec.guide, max(spec.grid.bits)
 
     def left_by(known: Rows) -> Cells:
@@ -34,7 +38,7 @@ def with_strays(sample: Sample, spec: GuidedSpec, tables: Tables) -> Sample:
     cells = left_by(sample.rows[:0])
     wide = cells.outer & (cells.variances > guide.outer) & (cells.counts <= _MOST_POINTS)
     if sample.unmatched or not wide.any():
-        return sample
+        return sample, sample.rows[:0]
     mixed, outer = cells.indices[wide], cells.indices[cells.outer]
     known = sample.rows[in_cells(sample.rows, outer)]
     sampled = len(known)
@@ -50,8 +54,29 @@ def with_strays(sample: Sample, spec: GuidedSpec, tables: Tables) -> Sample:
             break
     cells = left_by(known)
     apart = np.setdiff1d(mixed, cells.indices[cells.variances > guide.outer])
+    twins = [known[:0]]
+    for at in cells.find(np.setdiff1d(mixed, apart)):
+        if len(found := _twins(cells, at, known[in_cells(known, cells.indices[[at]])])):
+            twins.append(found)
+            apart = np.append(apart, cells.indices[at])
     extra = known[sampled:]
-    return _certain(sample, in_cells(sample.rows, apart), extra[in_cells(extra, apart)])
+    completed = with_certain(sample, in_cells(sample.rows, apart), extra[in_cells(extra, apart)])
+    return completed, Rows.concatenate(twins)
+
+
+def _twins(cells: Cells, at: int, known: Rows) -> Rows:
+    """Known points of a cell whose clusters explain nearly all of its scatter, or else none."""
+    count, mean, points = int(cells.counts[at]), cells.means[at], known.columns.T.astype(np.float64)
+    scatter = left = count * cells.variances[at]
+    chosen: list[int] = []
+    while count > 1 and len(known) and abs(left) > _UNEXPLAINED * scatter:
+        after = left - count / (count - 1) * np.square(points - mean).sum(axis=1)
+        chosen.append(int(np.abs(after).argmin()))
+        left, mean = after[chosen[-1]], (count * mean - points[chosen[-1]]) / (count - 1)
+        count -= 1
+    if abs(left) > _UNEXPLAINED * scatter:
+        return known[:0]
+    return Rows(known.columns[:, chosen].copy(), np.ones(len(chosen), np.int64))
 
 
 def _alone_without(known: Rows, spec: GuidedSpec, tables: Tables) -> Rows:
@@ -67,7 +92,8 @@ def _alone_without(known: Rows, spec: GuidedSpec, tables: Tables) -> Rows:
     return rows[rows.weights > 0]
 
 
-def _certain(sample: Sample, chosen: Bools, extra: Rows) -> Sample:
+def with_certain(sample: Sample, chosen: Bools, extra: Rows) -> Sample:
+    """The sample in which its `chosen` points, and `extra` ones, stand only for themselves."""
     copies = extra.weights.astype(np.float64)
     return replace(
         sample,

@@ -38,6 +38,9 @@ _SOFT_POINTS, _SOFT_SHARE, _SOFT_COLUMNS, _SOFT_WORK = 300, 0.75, 48, 500_000_00
 took the excess cost of 100 centers on ten blobs of 16 columns from 2.4% to 0.8%. With many more
 columns or centers it gains less than its time is worth."""
 
+_SOFT_SEARCH = 0.01
+"""A search among the blurred cells gains about 0.2%, which only a smaller ε than this is after."""
+
 _LEAST_SHOWN = 20
 """With fewer sampled points for each center, even crowded cells are the better picture."""
 
@@ -62,7 +65,7 @@ class Queries:
         doubts = self._coarse_cells(centers, k, power)
         if doubts and len(self.partition.sample) >= _LEAST_SHOWN * k:
             return self._cluster_by_sample(k, power, start)
-        centers, sample = self._softened(centers, power), self.partition.sample
+        centers, sample = self._softened(centers, power, start is None), self.partition.sample
         doubts = doubts or misfit(
             self._points, sample.weights, centers, power, self.grid, self.drift
         )
@@ -116,8 +119,11 @@ class Queries:
         project = self.grid.project
         return solve(picture.means, picture.weights, k, power, project, picture.variances, start)
 
-    def _softened(self, centers: Floats, power: int) -> Floats:
-        """Refine with each cell as a ball of points, so that a border can pass through a cell."""
+    def _softened(self, centers: Floats, power: int, free: bool) -> Floats:
+        """Refine with each cell as a ball of points, so that a border can pass through a cell.
+
+        If the centers are `free` and ε is small, they may also move from one cluster to another.
+        """
         cells, grid, k = self.partition.cells, self.grid, len(centers)
         assert self.reach is not None
         size = min(_SOFT_POINTS * k, _SOFT_WORK // (k * grid.dimension))
@@ -128,7 +134,9 @@ class Queries:
         balls = replace(cells, variances=cells.variances * _SOFT_SHARE)[round_].split(pairs[round_])
         picture = Clouds.joined(cells[~round_], Clouds.of_points(*balls.as_points(grid)))
         search = Search(picture.means, picture.weights, power, grid.project, picture.variances)
-        return search.refine(centers, 5e-5)[0]
+        centers, cost = search.refine(centers, 5e-5)
+        searches = free and self.epsilon < _SOFT_SEARCH
+        return search.breathe(centers, cost, 5e-5) if searches else centers
 
     def _rough(self, k: int, power: int) -> Floats:
         """Centers that tell the scale of the cost."""

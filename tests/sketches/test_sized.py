@@ -168,3 +168,12 @@ def test_a_small_facility_plan_is_as_cheap_as_any_choice_of_its_points(seed):
     best = (spans @ weights + opening_cost * choices.sum(axis=1)).min()
     sketch = FacilitySketch(Grid.covering(points), opening_cost)
     assert fed(sketch, points, weights).facility().cost <= 1.005 * best
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_guided_coreset_of_fixed_memory_has_every_rare_cluster(seed):
+    points, centers = crowds(5, 12, 24, seed=seed)
+    sketch = GuidedCoresetSketch(Grid.covering(points), points[:3000], k=17, memory=2_000_000)
+    coreset = fed(sketch, points).coreset(k=17)
+    assert coreset.warnings == []
+    assert cdist(centers, coreset.points).min(axis=1).max() < 10
