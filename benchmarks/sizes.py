@@ -42,7 +42,7 @@ def _kmeans(name: str, points: Any) -> Iterator[list[Any]]:
 
 
 def _kcenter() -> Iterator[list[Any]]:
-    """The points lie along sine waves of one or two parameters. Each figure is the worst of three."""
+    """The points are sine waves of one or two parameters. Figures are the worst of three."""
     for name, dimension in ("a curve", 1), ("a sheet", 2):
         found = []
         for seed in range(3):

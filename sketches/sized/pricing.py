@@ -31,8 +31,11 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 _SKEWED = 1.4
 """For k-median a point's saving goes as the square of its error, and so has a longer tail."""
 
-_UNSEEN = 3
-"""By the rule of three, a sample may have missed whatever is worth this many of its points."""
+_FEW_COLUMNS = 6
+
+_UNSEEN, _UNSEEN_SHARE = 3, 0.35
+"""By the rule of three, a sample may have missed whatever is worth this many of its points. Such a
+point is taken to save this share of what it costs within its cell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +125,8 @@ class Pricing:
         saved, margin = float(terms.sum()), margin_of(terms, partition.sample.chances)
         margin *= _SKEWED if self.power == 1 else 1
         most = saved + max(margin, self._expected_margin())
-        if saved - margin < plausible.sum() < most:
-            most = float(plausible.sum())
+        if saved - margin < (ceiling := self._ceiling()) < most:
+            most = ceiling
             saved = min(saved, most / 2)
         heavy = plausible[partition.unexplained].sum()
         return Price(
@@ -133,8 +136,20 @@ class Pricing:
             sizes=partition.cells.sizes(self.centers),
         )
 
+    def _ceiling(self) -> float:
+        """The most that all cells plausibly save. One sampled point can suggest far more.
+
+        With few columns a cell has few borders, so round cells tell the total within a small
+        factor, but for a few cells that do lie across their border.
+        """
+        plausible, dimension = self._plausibly_saved, self.grid.dimension
+        if self.power == 1 or dimension > _FEW_COLUMNS:
+            return float(plausible.sum())
+        if_round = self.partition.cells.weights @ self._normal_savings(dimension)[0]
+        return float(min(plausible.sum(), _GENEROUS * if_round + np.linalg.norm(plausible)))
+
     def _expected_margin(self) -> float:
-        """The margin that round cells would give, with room for the cells that were not sampled.
+        """The margin that round cells would give, with room for what the sample lacks.
 
         A thin sample can miss the few cells in which most is saved, and so understate its noise.
         """
@@ -142,11 +157,15 @@ class Pricing:
         weights = np.where(partition.unexplained, 0, partition.cells.weights)
         stand_for = weights.sum() / len(partition.sample)
         noise = Z_95 * math.sqrt(stand_for * weights @ self._normal_savings(dimension)[1])
-        unsampled = self._plausibly_saved[partition.members == 0]
-        lumps = np.linalg.norm(unsampled) / (math.sqrt(dimension) if self.power == 2 else 1)
-        return float(
-            math.hypot(noise, lumps) + _UNSEEN * unsampled.sum() / len(partition.sample) / dimension
+        # A wide cell may be two clusters, with all its variance on the line between them.
+        variances = partition.cells.variances
+        wide = variances > _GENEROUS * np.average(variances, weights=partition.cells.weights)
+        lumps = np.linalg.norm(
+            self._plausibly_saved[wide | ((partition.members == 0) & (self.power == 1))]
         )
+        spread = self._totals @ (variances / np.maximum(self._squares, 1e-300))
+        unseen = _UNSEEN * _UNSEEN_SHARE * spread / len(partition.sample)
+        return math.hypot(noise, lumps, unseen)
 
     def _by_sample(self) -> Price:
         """The sums for the cells that they price well, and the sample's mean for the others."""
