@@ -25,6 +25,11 @@ def examples(label):
     ]
 
 
+def story(label):
+    """The fenced blocks with this label, which go on from one another, as one program."""
+    return "\n".join(example.values[0] for example in examples(label))
+
+
 def run_shell(code, folder, **variables):
     """Run a shell example beside a copy of the example jobs, and return what it printed."""
     shutil.copytree(ROOT / "configs", folder / "configs")

@@ -21,7 +21,7 @@ import pointsketch
 from pointsketch import pipelines, sketches, transforms
 from pointsketch.pipelines.cli.commands import commands, parser_for
 from pointsketch.sketches import estimator
-from tests.examples import PAGES, examples
+from tests.examples import PAGES, examples, story
 from tests.support import ROOT
 
 BEAMS_BASES = beam.CombineFn, beam.PTransform, beam.coders.Coder
@@ -29,7 +29,9 @@ UNSIGNED = "InputError", "Sketch", "SketchCoder"
 """These take no arguments of their own that a user would give."""
 
 
-@pytest.mark.parametrize("code", examples("python"))
+@pytest.mark.parametrize(
+    "code", [*examples("python"), pytest.param(story("python taxis"), id="taxis")]
+)
 def test_a_python_example_runs(code, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "configs", tmp_path / "configs").parent)
     exec(code, names := {"__name__": "example"})
@@ -108,6 +110,14 @@ def test_the_version_is_the_installed_one():
 def test_the_example_finds_its_rare_cluster_as_the_readme_says(capsys):
     runpy.run_path(ROOT / "examples/rare_cluster.py")
     assert capsys.readouterr().out in (ROOT / "README.md").read_text()
+
+
+def test_the_example_finds_the_day_on_which_its_topic_began(capsys):
+    runpy.run_path(ROOT / "examples/new_topic.py")
+    first, *rows = capsys.readouterr().out.splitlines()
+    assert "began on 2026-03-06" in first
+    assert len(rows) == 3
+    assert all(re.search("export|calendar|timezone|shifted", row) for row in rows)
 
 
 def test_links_lead_somewhere():

@@ -157,9 +157,9 @@ def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
     return plan
 
 
-def plan_stream(job: Job) -> Plan:
-    """Settle a live job, which must state all that a first pass would find."""
-    saved = SavedSpecs.of(job)
+def plan_stream(job: Job, saved: SavedSpecs | None = None) -> Plan:
+    """Settle a live job, which must state all that a first pass would find, or have it `saved`."""
+    saved = saved or SavedSpecs.of(job)
     schema = saved.fill_in(preflight.declared_schema(job))
     if not schema.columns:
         raise InputError(

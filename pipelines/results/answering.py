@@ -11,6 +11,7 @@ from pointsketch.pipelines.results.preview import preview_of
 from pointsketch.pipelines.results.tracking import Tracker, label_of, spreads_of
 from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import MORE_DELETES
+from pointsketch.transforms.results.origins import with_swapped_axes_named
 from pointsketch.transforms.results.tracker import WARM_QUERIES
 from pointsketch.transforms.rows import times
 from pointsketch.transforms.rows.windows import Slot
@@ -68,7 +69,7 @@ def answer_of(
     centers = getattr(result, "centers", None)
     return Answer(
         problem=problem.name,
-        result=result,
+        result=with_swapped_axes_named(result, sketch),
         cluster_ids=None if centers is None else tuple(range(len(centers))),
         options=problem.options,
         columns=columns,

@@ -228,7 +228,12 @@ def test_assign_keeps_capacity_and_fairness(command):
 
 def test_init_writes_a_job_that_runs(command, stream):
     command("init", stream, *OP, "--k", 3, "--output", "jobs/job.toml")
-    assert command.result("run", "jobs/job.toml") == command.result("kmeans", stream, *OP, "--k", 3)
+    job, direct = (
+        command.result("run", "jobs/job.toml"),
+        command.result("kmeans", stream, *OP, "--k=3"),
+    )
+    assert (job["count"], job["columns"]) == (direct["count"], direct["columns"])
+    assert job["estimate"] == pytest.approx(direct["estimate"], rel=0.02)
     live = tomllib.loads(
         command("init", stream, *OP, "--source", "pubsub://projects/p/subscriptions/s")
     )

@@ -15,6 +15,7 @@ from pointsketch.pipelines.streaming.graph.bag_store import BagStore
 from pointsketch.pipelines.streaming.graph.panes import Panes
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
+from pointsketch.sketches import CoresetSketch, Grid
 from tests.scripts import Cell, deliver, plan_of, row, sent
 from tests.support import ROOT
 
@@ -64,3 +65,18 @@ def test_a_bag_with_notes_of_removal_is_read():
     stored = json.loads((FROZEN.with_name("live-v2") / "bag.json").read_text())
     bag.values = list(map(base64.b64decode, stored))
     assert [[*BagStore(bag).read(key, 5)] for key in "ab"] == [[b"new"], [b"kept" * 50]]
+
+
+def test_a_checkpoint_with_the_longitude_first_resumes_and_says_so(command):
+    """Such a job once took its columns in the order given, and its deletes must still match."""
+    CoresetSketch(Grid.geo(["lon", "lat"])).save("old.sketch")
+    job = {"bounds": None, "columns": "lon,lat", "cumulative": True, "op_column": "op"}
+    places = [{"t": 1, "lon": 10, "lat": 60, "op": "+"}, {"t": 1, "lon": 5, "lat": 50, "op": "+"}]
+    answers = []
+    with open_for_job("state") as checkpoint:
+        deliver(Engine(plan_of(**job, like="old.sketch"), checkpoint, None), [sent(1, places)])
+        engine = Engine(plan_of(**job, metric="geo"), checkpoint, answers.append)
+        deliver(engine, [sent(2, places[1] | {"op": "-"})], watermark=99)
+    assert answers[-1].result.centers.round(3).tolist() == [[10, 60]]
+    assert "takes 'lon' as the latitude" in answers[-1].result.warnings[0]
+    assert command.result("kmeans", "old.sketch", "--k=1")["warnings"]

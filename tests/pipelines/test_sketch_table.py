@@ -174,6 +174,38 @@ def test_the_command_grows_a_table_day_by_day(command):
     assert command.result("inspect", "table")["keys"] == ["a", "b"]
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        "kmeans --k=3 --refine=1",
+        "kmedian --k=3 --epsilon=0.1",
+        "kcenter --k=2 --group-column=g --slack=0.5",
+        "diameter",
+        "maxcut",
+        "facility --opening-cost=50",
+        "f2",
+        "regress --target=z",
+    ],
+)
+def test_each_problem_answers_from_two_jobs_rows_as_from_one_sketch(problem, command):
+    name, *options = problem.split()
+    points = blobs(600, 3)
+    rows = pd.DataFrame(points, columns=[*"xyz"]).assign(g=np.arange(600) % 2, t=DAY / 400)
+    rows["t"] = (rows["t"] * np.arange(600)).astype(int)
+    for day, own in rows.groupby(rows["t"] // DAY):
+        own.to_csv(f"{day}.csv", index=False)
+        daily = "--time-column=t --window=1d --sketch-table=table".split()
+        command(name, f"{day}.csv", *options, "--columns=x,y", *daily)
+    command("merge", "table", "--output=sum.sketch")
+    options = [option for option in options if not option.startswith(("--refine", "--epsilon"))]
+    direct = command.result(
+        name, "?.csv", *options, "--columns=x,y", "--like=sum.sketch", "--save-sketch=one.sketch"
+    )
+    assert Path("sum.sketch").read_bytes() == Path("one.sketch").read_bytes()
+    asked = command.result(name, "table", *(o for o in options if "column" not in o))
+    assert (asked["count"], asked["estimate"]) == (600, direct["estimate"])
+
+
 def test_local_days_stay_local_and_diff_compares_two_ranges(command):
     points = blobs(4000, 1, centers=2)
     points[-100:] += 500

@@ -67,6 +67,27 @@ def test_the_page_shows_lives_births_deaths_and_warnings(command, results, page,
     expect(page.locator("img")).to_have_count(0)
 
 
+def test_a_cluster_goes_by_its_examples_which_stay_text(command, page, tmp_path):
+    rows = [
+        {"lat": lat, "lon": 10 + i / 100, "note": note, "price": price}
+        for lat, note, price, size in ((60, NASTY, 7, 9), (50, "late parcel", 3, 4))
+        for i in range(size)
+    ]
+    flags = "--k=2 --metric=geo --keep-columns=note --measure-columns=price --output=out.jsonl"
+    command("kmeans", write_lines("rows.jsonl", rows), *flags.split())
+    command("report", "out.jsonl")
+    page.goto((tmp_path / "report.html").as_uri())
+    first, second = (
+        row.locator("td").all_text_contents() for row in page.locator(".bars tr").all()[1:]
+    )
+    assert (first[:2], first[3:6]) == (["0", "9"], ["60", "10.04", "7"])
+    assert first[6].startswith(NASTY)
+    assert second[6].startswith("late parcel")
+    expect(page.locator("img")).to_have_count(0)
+    expect(page.locator(".plot circle.center")).to_have_count(2)
+    expect(page.locator(".plot")).to_contain_text("°N")
+
+
 def test_the_served_page_follows_the_file_and_keeps_the_readers_choice(results, page, tmp_path):
     lines = [json.dumps(result) + "\n" for result in results]
     words = "report", "live.jsonl", "--follow"

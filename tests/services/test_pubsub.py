@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from textwrap import dedent
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
@@ -17,10 +18,10 @@ from google.cloud import pubsub
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Opening
 from pointsketch.pipelines.connectors.services.pubsub import reader
-from tests.examples import examples, run_shell
+from tests.examples import examples, run_shell, story
 from tests.scripts import plan_of
 from tests.services.live import JOB, Changes, LiveJob, assert_each_pane_once
-from tests.services.processes import PATIENCE, wait_until
+from tests.services.processes import PATIENCE, Server, wait_until
 from tests.services.pubsub_server import COMMAND, channel, drain, publish, pubsub_server
 from tests.support import ROOT, folder_bytes, read_lines
 
@@ -218,3 +219,23 @@ def test_the_live_demo_ends_with_an_empty_sky():
 def test_the_manuals_example_runs(code, tmp_path):
     channel("flights")
     assert "124 points" in run_shell(code, tmp_path)
+
+
+def test_the_beam_guides_pipeline_follows_each_shop(tmp_path):
+    topic, subscription = channel("shops")
+    program = story("python pubsub") + dedent(f"""
+        from apache_beam.options.pipeline_options import PipelineOptions
+        with beam.Pipeline("BundleBasedDirectRunner", PipelineOptions(["--streaming"])) as pipeline:
+            rows = estimates(pipeline, {subscription.removeprefix("pubsub://")!r}, seconds=2)
+            rows | beam.Map(lambda row: print("center", row.key, *row.center, row.size, flush=True))
+    """)
+    sales = [{"event_id": x, "shop": "a", "op": "insert", "x": x, "y": 5} for x in (10, 90, 90)]
+    publish(topic, [(json.dumps(sale).encode(), {}) for sale in sales])
+
+    def centers():
+        lines = (tmp_path / "log").read_text().splitlines()
+        rows = [line.split()[1:] for line in lines if line.startswith("center")]
+        return sorted((key, round(float(x)), float(size)) for key, x, _, size in rows)
+
+    with Server([sys.executable, "-c", program], tmp_path / "log", lambda: len(centers()) > 1):
+        assert centers() == [("a", 10, 1), ("a", 90, 1)]

@@ -2,9 +2,16 @@
 
 import pytest
 
-from tests.examples import examples, run_shell
+from tests.examples import examples, run_shell, story
 
 
 @pytest.mark.parametrize("code", examples("sh"))
 def test_a_shell_example_runs(code, tmp_path):
     assert run_shell(code, tmp_path) or list(tmp_path.glob("*.html"))
+
+
+def test_the_guide_to_embeddings_finds_its_new_topic(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(story("python tickets"), {})
+    found = run_shell(story("sh tickets"), tmp_path)
+    assert "calendar is an hour off" in found.rpartition("appeared")[2]

@@ -16,7 +16,7 @@ from google.cloud import storage
 from pointsketch.pipelines.batch import spill
 from pointsketch.pipelines.storage import files, stores
 from tests.services.processes import HOST, Server, free_port, listens
-from tests.support import blobs, folder_bytes
+from tests.support import blobs, folder_bytes, write_parquet
 
 
 @dataclass
@@ -120,6 +120,22 @@ def test_a_folder_gives_the_local_jobs_results_and_sketches(command, store):
     assert not below(store, "scratch/")
     saved = command.result("kmeans", f"{store.root}/out/*.sketch", "--k=3", *store.flags)
     assert saved["count"] == 24_000
+
+
+def test_a_table_of_sketches_grows_and_answers_as_on_a_disk(command, store):
+    for day in 0, 1:
+        x, y = blobs(3000, 2, seed=day).T
+        write_parquet(f"{day}.parquet", x=x, y=y, t=np.full(3000, 86_400 * day))
+
+    def answer(table, *more):
+        for day in 0, 1, 0:
+            daily = "--time-column=t", "--window=1d", f"--sketch-table={table}"
+            command("kmeans", f"{day}.parquet", "--k=3", "--bounds=-99:99", *daily, *more)
+        return command.result("kmeans", table, "--k=3", *more)
+
+    remote = answer(f"{store.root}/days", f"--temp_location={store.root}/scratch", *store.flags)
+    assert (remote, remote["count"]) == (answer("days"), 6000)
+    assert sum(name.endswith(".parquet") for name in below(store, "days/")) == 2
 
 
 @pytest.mark.parametrize("pattern", ["**/*.parquet", "*.parquet", "*/*", "day=1/**", "**/c.p*"])

@@ -25,7 +25,7 @@ from pointsketch.transforms import (
     Sketches,
     TrackClusters,
 )
-from pointsketch.transforms.results import track
+from pointsketch.transforms.results import query, track
 from tests.support import ROOT, blobs, local_pipeline
 
 GRID = Grid(0, 100, resolution=1, columns=["x"])
@@ -75,6 +75,14 @@ def test_a_stored_tracker_of_format_1_goes_on():
     state = json.loads((ROOT / "tests/frozen/steps-v1/state.json").read_text())["tracker"].encode()
     result = KMeansFn(GRID, 2).apply([[50], [90]])
     assert track._Tracking(0)("a", state, 120, result)[1].cluster_ids == (1, 2)
+
+
+def test_a_stored_warm_start_of_format_1_goes_on():
+    state = (ROOT / "tests/frozen/steps-v1/warm-start.json").read_bytes()
+    sketch = CoresetSketch(GRID)
+    sketch.insert([[0], [20], [50], [50], [50]])
+    state, _ = query._WarmQuery("kmeans", {"k": 2})("a", state, 120, sketch)
+    assert json.loads(state) == [120, [[50], [10]]]
 
 
 def test_center_rows_go_to_parquet_and_show_a_failure(tmp_path):

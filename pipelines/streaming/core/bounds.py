@@ -12,6 +12,7 @@ import numpy as np
 
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_stream
+from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, Sketch, widening
 from pointsketch.sketches.toolkit import EUCLIDEAN, Widening, can_widen
@@ -35,10 +36,14 @@ def plan_live(job: Job) -> Plan:
 
 
 def resumed(plan: Plan, specs: Sequence[Sketch[Any]]) -> Plan:
-    """The plan that goes on from sketches of these specs, if they differ only in their bounds."""
+    """The plan that goes on from sketches of these specs, if they differ only in their bounds,
+    or in having the longitude first."""
     job, first = plan.job, _first_grid(specs)
     if [*specs] == [branch.like for branch in plan.branches] or job.like or job.start_from:
         return plan
+    if first and first.metric == "geo" and first.columns == plan.schema.coordinates[::-1]:
+        names = (branch.name for branch in plan.branches)
+        return plan_stream(job, SavedSpecs(dict(zip(names, specs, strict=False))))
     if first is None or len(first.lower) != len(plan.schema.coordinates) or not _covers(job, first):
         return plan
     original = _planned_within(job, [*zip(first.lower, first.upper, strict=True)])
