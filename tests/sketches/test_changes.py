@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from pointsketch.sketches import CoresetSketch, F2Sketch, Grid, InputError, KCenterSketch, diff
+from pointsketch.sketches import (
+    CoresetSketch,
+    F2Sketch,
+    Grid,
+    GuidedCoresetSketch,
+    InputError,
+    KCenterSketch,
+    diff,
+)
 
 MIDDLES = 12 * np.eye(6)[:5]
 GRID = Grid([-60] * 6, [60] * 6)
@@ -106,3 +114,36 @@ def test_overlapping_clusters_go_by_the_bend_and_one_cluster_gets_a_warning():
     choice = sketch_of(flat).choose_k(max_k=8)
     assert (choice.k, len(choice.warnings)) == (1, 1)
     assert "--max-k" in sketch_of(draw([100] * 5, 0)).choose_k(max_k=5).warnings[0]
+
+
+def guided_pair(old, new, k, seed):
+    before = GuidedCoresetSketch(Grid([-60] * old.shape[1], 60), old, k=k, epsilon=0.02, seed=seed)
+    after = before.empty()
+    before.insert(old)
+    after.insert(new)
+    return before, after
+
+
+def test_a_loose_topic_is_found_by_the_cells_that_lean_towards_it():
+    random = np.random.default_rng(0)
+    old, new = random.normal(size=(20_000, 128)), random.normal(size=(10_000, 128))
+    new[:400] += (topic := random.choice([-0.55, 0.55], 128))
+    (change,) = diff(*guided_pair(old, new, 10, 0)).changes
+    assert change.kind == "appeared"
+    assert np.corrcoef(change.center, topic)[0, 1] > 0.85
+
+
+def test_cells_of_one_sheet_that_lean_together_by_chance_are_no_change():
+    random = np.random.default_rng(0)
+    middles, axes = 3 * random.normal(size=(30, 64)), random.normal(size=(30, 2, 64))
+
+    def sheets(count):
+        which = random.integers(0, 30, count)
+        return middles[which] + np.einsum("na,nad->nd", random.normal(size=(count, 2)), axes[which])
+
+    before, _ = guided_pair(sheets(20_000), sheets(1), 30, 0)
+    alarms = 0
+    for _ in range(10):
+        (after := before.empty()).insert(sheets(10_000))
+        alarms += bool(diff(before, after).changes)
+    assert alarms <= 1
