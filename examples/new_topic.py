@@ -53,8 +53,7 @@ for day in range(8):
 before = days[0]
 for day, today in enumerate(days[1:], 1):
     if new := [change for change in diff(before, today).changes if change.kind == "appeared"]:
-        size = round(new[0].size_after[0], -1)
-        print(f"A new topic began on {FIRST_DAY + timedelta(day)}, with about {size:.0f} tickets:")
+        print(f"A new topic began on {FIRST_DAY + timedelta(day)}. Here are three of its rows:")
         for row in new[0].rows:
             print(f"  {row['id']}  {row['text']}")
         break

@@ -62,7 +62,9 @@ def test_the_docstrings_examples_run():
 
 
 def test_the_reference_lists_every_flag_and_public_name():
-    reference, api = ((ROOT / f"docs/{page}.md").read_text() for page in ("reference", "api"))
+    reference, *apis = (
+        (ROOT / f"docs/{page}.md").read_text() for page in ("reference", "api", "beam")
+    )
     flags = {
         flag
         for name in commands()
@@ -70,7 +72,7 @@ def test_the_reference_lists_every_flag_and_public_name():
     }
     assert flags <= set(re.findall(r"--[a-z-]+", reference))
     public = {*sketches.__all__, *transforms.__all__, *pipelines.__all__} - {"Grid"}
-    words = set(re.findall(r"\w+", api))
+    words = set(re.findall(r"\w+", " ".join(apis)))
     assert public <= words | {f"{word}Fn" for word in words}
 
 
