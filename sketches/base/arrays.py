@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""Names for the array types that the package passes around, and their dot product."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,3 +12,8 @@ Reals = NDArray[np.float32 | np.float64]
 
 Columns = NDArray[np.uint32]
 """Integer rows stored column by column: C-contiguous, of shape (columns, rows)."""
+
+
+def dot(left: Floats, right: Floats) -> float:
+    """Not through BLAS, whose threads wake for a long vector and then spin for 0.1 s."""
+    return float(np.einsum("i,i", left, right))

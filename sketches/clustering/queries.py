@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.base.arrays import Floats, dot
 from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import Search, solve
@@ -207,5 +207,5 @@ def optimism_of(sample: Sample, centers: Floats, power: int) -> float:
         change = sample.noise * random.choice([-1.0, 1.0], len(sample))
         search = Search(sample.points, sample.weights + change, power)
         refitted, _ = search.refine(search.grow(centers[:0], len(centers)), 3e-4)
-        gains.append(change @ (costs - nearest(sample.points, refitted)[1] ** power))
+        gains.append(dot(change, costs - nearest(sample.points, refitted)[1] ** power))
     return max(float(np.mean(gains)) * (1 + math.sqrt(2)) / 2, 0.0)

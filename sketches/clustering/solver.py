@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.arrays import Floats, Ints, dot
 from pointsketch.sketches.base.jit import float_kernel
 from pointsketch.sketches.clustering.assignment import Assignment
 from pointsketch.sketches.core.distances import PointSet, distances, nearest
@@ -182,7 +182,7 @@ class Search:
     @property
     def fixed_cost(self) -> float:
         """The cost within the clouds, which no centers change and `refine` leaves out."""
-        return float(self._weights @ self._least_costs**self._power)
+        return dot(self._weights, self._least_costs**self._power)
 
     def shrink(self, centers: Floats, k: int) -> Floats:
         """Keep k centers. The least useful go, but never two that are nearest neighbours."""

@@ -280,7 +280,7 @@ def _singletons(buckets: Ints, words: int, salt: int) -> tuple[Ints, Ints]:
     records = np.empty((len(buckets), words), np.int64)
     count = 0
     for at in range(len(buckets)):
-        if isolate(buckets[at], words, salt, records[count]):
+        if buckets[at, 0] and isolate(buckets[at], words, salt, records[count]):
             found[count] = at
             count += 1
     return found[:count], records[:count]

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.arrays import Floats, Ints, dot
 from pointsketch.sketches.tables.records import Rows
 
 Z_95 = 2.1
@@ -126,7 +126,7 @@ class Sample:
 
     def total(self, values: Floats) -> float:
         """The estimated sum over all live points of a quantity known on the sample."""
-        return float(self.weights @ values)
+        return dot(self.weights, values)
 
     def margin(self, values: Floats) -> float:
         """Half the width of a 95% interval around `total(values)`.
@@ -154,7 +154,7 @@ class Sample:
             return 0.0
         lumps = math.sqrt(self.unexplained * np.average(np.square(values), weights=unseen))
         borrowed = np.maximum(self.weights - _MOST_RESCALING * self.copies / self.chances, 0)
-        return max(Z_95 * lumps, float(borrowed @ np.abs(values)))
+        return max(Z_95 * lumps, dot(borrowed, np.abs(values)))
 
 
 def margin_of(terms: Floats, chances: Floats) -> float:
@@ -163,10 +163,10 @@ def margin_of(terms: Floats, chances: Floats) -> float:
     Where a few terms dominate, a sample that lacks one understates the sum and its variance alike.
     So the interval grows with the skewness, as Wilson's does for a rare event.
     """
-    deviation = math.sqrt((1 - chances) @ np.square(terms))
+    deviation = math.sqrt(dot(1 - chances, np.square(terms)))
     if not deviation:
         return 0.0
-    skewness = abs(float((1 - chances) @ (terms / deviation) ** 3))
+    skewness = abs(dot(1 - chances, np.square(terms / deviation) * (terms / deviation)))
     return deviation * (Z_95 + Z_95**2 / 2 * min(skewness, 1.0))
 
 

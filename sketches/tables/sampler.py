@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.sketches.base.arrays import Bools, Columns, Floats, Ints
+from pointsketch.sketches.base.arrays import Bools, Columns, Floats, Ints, dot
 from pointsketch.sketches.base.errors import InputError, NoAnswerError, refuse_many_unmatched
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import whole
@@ -114,13 +114,13 @@ class SamplingTable(ABC):
         sizes = np.split(self._by_group(counts).clip(min=0), starts[1:])
         sample = Sample.calibrated(found[live], chances[live], groups, sizes)
         certain = np.append(sampled.weights, census.least)[order][live]
-        expected = np.square(found.weights, dtype=np.float64) @ (1 / chances - 1)
+        expected = dot(np.square(found.weights, dtype=np.float64), 1 / chances - 1)
         return replace(
             sample,
             rows=Rows(sample.rows.columns, certain),
             unmatched=unmatched,
             blind_reach=self._blind_reach(empty),
-            unexplained=max(census.unseen_squares - float(expected), 0.0),
+            unexplained=max(census.unseen_squares - expected, 0.0),
         )
 
     @property
