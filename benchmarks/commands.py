@@ -12,6 +12,8 @@ import pyarrow.parquet as pq
 from benchmarks.common import COMMAND, ROOT, blobs, process, seconds, table, write_parquet
 from pointsketch.pipelines.cli.commands import execute
 from pointsketch.sketches import Sketch
+from pointsketch.sketches.toolkit import from_bare_bytes
+from pointsketch.transforms.combining import accumulator
 
 FLAGS = ["--k=100", "--bounds=-25:25", "--json"]
 
@@ -41,10 +43,10 @@ def main() -> None:
             ["10^7 / 10^6: time", "peak memory", "sketch size"],
             [[*figures[0] / figures[1], more / fewer]],
         )
-        shuffled = _shuffled(large, f"{folder}/out.jsonl")
-        total = Sketch.from_bytes(shuffled[0])
+        like, shuffled = _shuffled(large, f"{folder}/out.jsonl")
+        total = from_bare_bytes(like, shuffled[0])
         merging = min(
-            seconds(lambda: total.__iadd__(Sketch.from_bytes(shuffled[0]))) for _ in range(5)
+            seconds(lambda: total.__iadd__(from_bare_bytes(like, shuffled[0]))) for _ in range(5)
         )
         table(
             ["input MB", "sketches shuffled", "MB shuffled", "seconds to merge one"],
@@ -52,9 +54,8 @@ def main() -> None:
         )
 
 
-def _shuffled(path: str, output: str) -> list[bytes]:
-    """The sketches that came out of the shuffle."""
-    with mock.patch.object(Sketch, "from_bytes", wraps=Sketch.from_bytes) as reading:
+def _shuffled(path: str, output: str) -> tuple[Sketch, list[bytes]]:
+    """The job's spec, and the sketches that came out of its shuffle."""
+    with mock.patch.object(accumulator, "from_bare_bytes", wraps=from_bare_bytes) as reading:
         execute(["kmeans", path, *FLAGS[:2], "--output", output])
-    seen = (call.args[0] for call in reading.call_args_list)
-    return [data for data in seen if len(data) > 10_000]  # the rest are the plan's empty ones
+    return reading.call_args.args[0], [call.args[1] for call in reading.call_args_list]

@@ -19,11 +19,13 @@ def main() -> None:
         rows = pa.table({**columns, "key": keys})
         pq.write_table(rows, path, row_group_size=4 * BLOCK, use_dictionary=["key"])
         job = [COMMAND, "kmeans", path, f"--k={K}", f"--columns={','.join(columns)}", "--json"]
-        commands = {
-            "no key": job,
-            f"{KEYS} keys": [*job, "--key-column=key"],
-        }
-        rounds = [[with_cpu(*words)[:3] for words in commands.values()] for _ in range(ROUNDS)]
+        _race("default", job)
+        _race("with bounds", [*job, "--bounds=-25:25"])
+
+
+def _race(name: str, job: list[str]) -> None:
+    commands = {"no key": job, f"{KEYS} keys": [*job, "--key-column=key"]}
+    rounds = [[with_cpu(*words)[:3] for words in commands.values()] for _ in range(ROUNDS)]
     cpus, times, peaks = np.median(rounds, axis=0).T
-    header = ["5·10^6 × 8", "seconds", "× no key", "CPU seconds", "× no key", "peak MB"]
+    header = [name, "seconds", "× no key", "CPU seconds", "× no key", "peak MB"]
     table(header, zip(commands, times, times / times[0], cpus, cpus / cpus[0], peaks, strict=True))

@@ -26,6 +26,7 @@ from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.storage import spool
 from pointsketch.sketches import Grid, InputError
+from pointsketch.transforms.rows.grid_warnings import grid_warnings
 from tests.support import write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1
@@ -300,7 +301,7 @@ def test_a_version_needs_a_delta_table(command):
 
 def test_the_warning_about_scale_stays_short():
     points = np.random.default_rng(0).normal(size=(50, 256)) * [1e4, *[1] * 255]
-    warning = next(preflight.grid_warnings(Grid.covering(points), points))
+    warning = next(grid_warnings(Grid.covering(points), points))
     assert len(warning) < 250
     assert warning.index("--columns") < warning.index("--scale")
 
