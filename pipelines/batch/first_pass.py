@@ -1,8 +1,10 @@
 """The pass over the files that comes before the plan."""
 
 import io
+import threading
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from pointsketch.pipelines.batch.read import Reader
 from pointsketch.pipelines.batch.session import Session
-from pointsketch.pipelines.runtime.runners import SMALL_INPUT_BYTES
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches.toolkit import Pilot
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
@@ -23,21 +25,38 @@ def profile(session: Session, request: ProfileRequest) -> Profile:
     """Repeats cannot move the bounds, and matter little to a guide, so they are not dropped."""
     reader = Reader(session, replace(request.schema, id=None))
     profiler = Profiler(request)
-    if session.runner.local and session.inputs.total_bytes <= SMALL_INPUT_BYTES:
-        for batch in reader.read_here():
-            profiler.add(batch)
-        return profiler.profile()
+    for part in (_in_threads if session.runner.threads else _in_a_pipeline)(reader, request):
+        profiler.merge(part)
+    return profiler.profile()
+
+
+def _in_threads(reader: Reader, request: ProfileRequest) -> list[Profile]:
+    """A pipeline would use the same threads, and take longer to start than many a pass takes."""
+    profilers: dict[int, Profiler] = {}
+
+    def take(batches: Iterable[Batch]) -> None:
+        own = profilers.setdefault(threading.get_ident(), Profiler(request))
+        for batch in batches:
+            own.add(batch)
+
+    parts = reader.parts_here()
+    with monitor.watch(_TASK), ThreadPoolExecutor(reader.session.runner.threads) as pool:
+        list(pool.map(take, parts))  # which raises the error of the first part that has one
+    return [profiler.profile() for profiler in profilers.values()]
+
+
+def _in_a_pipeline(reader: Reader, request: ProfileRequest) -> Iterator[Profile]:
+    session, folder = reader.session, reader.session.scratch.folder
     pipeline = session.runner.pipeline()
-    batches, _ = reader.read(pipeline, "Survey", report=False)
-    folder = session.scratch.folder
+    batches, _ = reader.read(pipeline, "Profile", report=False)
     parts = batches | beam.ParDo(_ProfileBundle(request, folder))
     groups = (
         parts | beam.GroupByKey() | beam.MapTuple(lambda _, group: _merged(group, request, folder))
     )
-    for packed in session.collect("taking a first look", pipeline, {"parts": groups})["parts"]:
-        profiler.merge(_unpacked(packed))
-    return profiler.profile()
+    return map(_unpacked, session.collect(_TASK, pipeline, {"parts": groups})["parts"])
 
+
+_TASK = "taking a first look"
 
 _GROUPS = 16
 """Workers merge the bundles' profiles into at most this many, and the launcher merges those."""

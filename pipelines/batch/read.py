@@ -50,15 +50,13 @@ class Reader:
         tallies = (outputs.tallies, once["tallies"]) | f"{label}/Tallies" >> beam.Flatten()
         return once["batches"], tallies
 
-    def read_here(self) -> Iterator[Batch]:
-        """The batches, in this process: for input so small that a pipeline would take longer."""
+    def parts_here(self) -> Iterator[Iterator[Batch]]:
+        """The batches, with no pipeline, in parts that are read only as they are used."""
         if self.schema.primary_key:
             spill = self._spilled()
-            for shard in range(spill.shards):
-                yield from spill.updates(shard, Counter())
-            return
-        for task in self._splitter().all_tasks():
-            yield from (part.batch for part in self._decoded(task) if len(part.batch))
+            return (spill.updates(shard, Counter()) for shard in range(spill.shards))
+        tasks = self._splitter().all_tasks()
+        return (self._batches(task, Counter(), report=False) for task in tasks)
 
     def _splitter(self, half: Half | None = None) -> Splitter:
         session, names = self.session, self.schema.wanted.names

@@ -72,6 +72,13 @@ class Runner:
         """Whether the workers are known to run on this machine."""
         return self.local or str(self.options.get("environment_type")).upper() == "LOOPBACK"
 
+    @property
+    def threads(self) -> int:
+        """How many workers it has in this process; 0 if they are in others."""
+        if not self.local or self.options.get("direct_running_mode") == "multi_processing":
+            return 0
+        return int(self.options.get("direct_num_workers", 1)) or _cores()
+
     def pipeline(self) -> beam.Pipeline:
         options = Options.from_dictionary(dict(self.options))
         engine = local_engine(self.options["streaming"]) if self.local else None

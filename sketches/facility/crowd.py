@@ -6,7 +6,7 @@ the others move towards their clients' medians, and points that pay too much ope
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.base.jit import kernel
@@ -44,7 +44,7 @@ def place_many(points: Floats, weights: Floats, opening_cost: float) -> Floats:
 def nearest_two(points: Floats, centers: Floats) -> tuple[Ints, Floats]:
     """Each point's two nearest centers and their distances, by row. A lone center has ∞ second."""
     if points.shape[1] <= _TREE_DIMENSION or len(centers) == 1:
-        spans, owners = KDTree(centers).query(points, 2)
+        spans, owners = scipy.spatial.KDTree(centers).query(points, 2)
         return np.minimum(owners, len(centers) - 1), spans
     middle = centers.mean(axis=0)
     shifted = centers - middle

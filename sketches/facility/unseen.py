@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import bdtrc, gammaln
+import scipy
 
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.jit import float_kernel
@@ -102,10 +102,11 @@ def _likelihoods(seen: Ints, chances: Floats) -> Floats:
     """The binomial chance of each count of sampled neighbours, for each of `_SIZES`."""
     counts, hits = seen[:, None], np.minimum(chances, 1 - 1e-6)[:, None]
     sizes = np.maximum(_SIZES, counts)
-    ways = gammaln(sizes + 1) - gammaln(sizes - counts + 1) - gammaln(counts + 1)
+    log_gamma = scipy.special.gammaln
+    ways = log_gamma(sizes + 1) - log_gamma(sizes - counts + 1) - log_gamma(counts + 1)
     exactly = np.exp(ways + counts * np.log(hits) + (sizes - counts) * np.log1p(-hits))
     full = seen == _NEIGHBOURS
-    exactly[full] = bdtrc(_NEIGHBOURS - 1, sizes[full].astype(np.int64), hits[full])
+    exactly[full] = scipy.special.bdtrc(_NEIGHBOURS - 1, sizes[full].astype(np.int64), hits[full])
     return np.where(counts <= _SIZES, np.maximum(exactly, 1e-100), 0.0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from pointsketch.pipelines.batch import first_pass
+from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.sketches import CoresetSketch, Grid, Sketch
 from tests.support import blobs, read_lines, spans, write_parquet
 
@@ -46,7 +46,7 @@ def test_the_grid_depends_on_neither_order_nor_sharding(command, monkeypatch):
     table = pq.read_table(rows).take(np.random.default_rng(0).permutation(302))
     for start in 0, 151:
         pq.write_table(table.slice(start, 151), f"part{start}.parquet")
-    monkeypatch.setattr(first_pass, "SMALL_INPUT_BYTES", 0)
+    monkeypatch.setattr(Runner, "threads", 0)  # as on a cluster
     command("kmeans", "part*.parquet", *KMEANS, "--save-sketch", "b.sketch")
     assert Path("a.sketch").read_bytes() == Path("b.sketch").read_bytes()
 

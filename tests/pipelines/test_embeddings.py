@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 from scipy.spatial.distance import cdist
 
-from pointsketch.pipelines.batch import first_pass
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.plan import plan_stream
+from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.sketches import Grid, GuidedCoresetSketch, Sketch
 from pointsketch.transforms.combining.template import Template
 from tests.support import blobs, haversine, read_lines, spans, write_lines, write_parquet
@@ -34,7 +34,7 @@ def write_stream(path, order=slice(None)):
 def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(command, monkeypatch):
     flags = "--k", 8, "--op-column", "op", *SMALL, "--save-sketch"
     result = command.result("kmeans", write_stream("a.parquet"), *flags, "a.sketch")
-    monkeypatch.setattr(first_pass, "SMALL_INPUT_BYTES", 0)
+    monkeypatch.setattr(Runner, "threads", 0)  # as on a cluster
     shuffled = write_stream("b.parquet", np.random.default_rng(0).permutation(9000))
     command("kmeans", shuffled, *flags, "b.sketch")
     assert Path("a.sketch").read_bytes() == Path("b.sketch").read_bytes()

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from pointsketch.sketches import Result
 from pointsketch.sketches.toolkit import Floats, Ints
@@ -54,7 +54,7 @@ class Clusters:
 
     def gaps(self) -> Floats:
         """From each center to the next. It is infinite for a lone one."""
-        return np.asarray(KDTree(self.centers).query(self.centers, k=[2])[0][:, 0])
+        return np.asarray(scipy.spatial.KDTree(self.centers).query(self.centers, k=[2])[0][:, 0])
 
 
 @dataclass
@@ -122,7 +122,7 @@ def _inherit(new: Clusters, old: Clusters) -> None:
         free = np.flatnonzero(~np.isin(old.ids, new.ids))
         if not len(heirs) or not len(free):
             return
-        moves, closest = KDTree(old.centers[free]).query(new.centers[heirs])
+        moves, closest = scipy.spatial.KDTree(old.centers[free]).query(new.centers[heirs])
         matches = free[closest]
         gaps = new_gaps[heirs], old_gaps[matches]
         limits = _REACH * (new.spreads[heirs] + old.spreads[matches])

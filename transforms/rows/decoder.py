@@ -115,10 +115,11 @@ def _without(batch: Batch, rows: list[int]) -> Batch:
 
 
 def _refused(batch: Batch, screen: Screen | None, skipped: list[int]) -> dict[int, str]:
-    kept = np.delete(np.arange(len(batch)), skipped)
-    if not screen or not len(kept):
+    others = _without(batch, skipped)
+    if not (screen and len(others) and (refused := screen(others))):
         return {}
-    return {int(kept[i]): reason for i, reason in screen(_without(batch, skipped)).items()}
+    places = np.delete(np.arange(len(batch)), skipped)
+    return {int(places[i]): reason for i, reason in refused.items()}
 
 
 def _rejects(chunk: Chunk, reasons: Mapping[int, str]) -> list[Reject]:
