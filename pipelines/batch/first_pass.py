@@ -3,6 +3,7 @@
 import io
 import threading
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
@@ -80,7 +81,8 @@ class _ProfileBundle(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         found = self._profiler.profile()
         del self._profiler
-        group = uuid.uuid4().int % _GROUPS
+        # By content and not by chance, so that a stage that is tried again sends each part alike.
+        group = zlib.crc32(repr(found.witnesses).encode()) % _GROUPS
         yield GlobalWindows.windowed_value((group, _packed(found, self._folder)))
 
 
