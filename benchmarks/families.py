@@ -109,5 +109,6 @@ SIZED_FAMILIES: dict[str, Callable[[], Family]] = FAMILIES | {
     "late clusters of 5, far": lambda: _late_clusters(5, 300),
     "late clusters of 500, far": lambda: _late_clusters(500, 300),
     "late clusters of 100, near": lambda: _late_clusters(100, 15),
+    "late clusters of 300, nearer": lambda: _late_clusters(300, 12),
 }
 """For the sketches that are sized from k and ε. A guide sees the first half of the points."""

@@ -6,7 +6,7 @@ small. Where they are large, the sample is the better witness alone, and the sum
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,9 @@ class Partition:
     homes: Ints
     guided: bool
     """Whether the cells follow the points' distances from anchors, and are not a cover's cubes."""
+
+    unforeseen: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The cells for points that lie beyond what the guide saw."""
 
     @cached_property
     def stand_for(self) -> Floats:
@@ -128,6 +131,7 @@ class Pricing:
         if saved - margin < (ceiling := self._ceiling()) < most:
             most = ceiling
             saved = min(saved, most / 2)
+        most = max(most, saved + math.hypot(margin, self._lopsided()))
         heavy = plausible[partition.unexplained].sum()
         return Price(
             cost=float(self._totals.sum()) - saved,
@@ -166,6 +170,20 @@ class Pricing:
         spread = self._totals @ (variances / np.maximum(self._squares, 1e-300))
         unseen = _UNSEEN * _UNSEEN_SHARE * spread / len(partition.sample)
         return math.hypot(noise, lumps, unseen)
+
+    def _lopsided(self) -> float:
+        """What may be saved in the unforeseen cells, if their scatter has room for a stray point.
+
+        Such a cell is often one cluster and a few points of another, which the sample lacks. Those
+        make up its extra scatter, and save about all of it at their own center.
+        """
+        cells, (_, first, second) = self.partition.cells, self._nearest
+        extra = cells.variances - np.average(cells.variances, weights=cells.weights)
+        border = (np.sqrt(second) - np.sqrt(first)) / 2
+        has_room = cells.weights * extra > border**2
+        shares = np.where(has_room, extra, 0) / np.maximum(self._squares, 1e-300)
+        saved = np.minimum(self._totals * shares * self.power / 2, self._most_saved)
+        return float(saved[self.partition.unforeseen].sum())
 
     def _by_sample(self) -> Price:
         """The sums for the cells that they price well, and the sample's mean for the others."""

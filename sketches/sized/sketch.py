@@ -209,6 +209,7 @@ class SizedGuidedSketch(
         rows = np.where(homes < 0, cell_sums.indices(guide, places), 2 * len(guide) + homes)
         unmatched = -int(field.signed(table[:, 0]).clip(max=0).sum())
         partition = self._partition(cells.clouds, sample, cells.find(rows), unmatched)
+        partition = replace(partition, unforeseen=np.flatnonzero(cells.outer))
         return Queries(partition, self.grid, self.count, spec.epsilon, guide.outer, cells.drift)
 
 

@@ -241,10 +241,12 @@ def test_framed_avro_goes_in_and_results_and_tombstones_go_to_topics(command, br
     fastavro.schemaless_writer(record, schema, {"x": 7})
     address = topic("avro")
     broker.produce("avro", [b"\0\0\0\0\1" + record.getvalue(), None])
-    sinks = "--output", topic("answers"), "--dead-letter", topic("letters")
+    sinks = "--output", topic("answers"), "--dead-letter", topic("avro-letters")
     command("kmeans", address, *SMALL, "--avro-schema=row.avsc", *sinks)
     assert records_in(broker, "answers")[-1]["centers"] == [[7]]
-    assert ["tombstone" in letter["reason"] for letter in records_in(broker, "letters")] == [True]
+    assert ["tombstone" in letter["reason"] for letter in records_in(broker, "avro-letters")] == [
+        True
+    ]
 
 
 def test_a_login_needs_no_group_and_shows_nowhere(command, broker, topic, tmp_path):

@@ -16,6 +16,7 @@ from pointsketch.sketches import (
 from pointsketch.sketches.guided.anchors import Anchors
 from pointsketch.sketches.sized.sizes import epsilon_within
 from pointsketch.sketches.sized.tree import Groups, Routes, paired
+from tests.support import spans
 
 
 def crowds(large, rare, dimension, count=12_000, seed=0):
@@ -95,6 +96,19 @@ def test_data_that_has_left_its_guide_gets_a_warning():
     assert "fit the guide" in fed(sketch, now).kmeans(30).warnings[0]
     refitted = GuidedCoresetSketch(sketch.grid, now, k=30, epsilon=0.1)
     assert fed(refitted, now).kmeans(30).warnings == []
+
+
+def test_the_interval_holds_when_late_clusters_share_the_guides_outer_cells():
+    random = np.random.default_rng(5)
+    old = 6 * np.eye(6)[random.integers(0, 3, 5000)] + random.normal(size=(5000, 6))
+    late = 5 * random.normal(size=(5, 6)).repeat(250, axis=0) + random.normal(size=(1250, 6))
+    points, misses = np.vstack([old, late]), 0
+    for seed in range(30):
+        sketch = GuidedCoresetSketch(Grid([-40] * 6, 40), old, k=8, epsilon=0.05, seed=seed)
+        result = fed(sketch, points).kmeans(8)
+        cost = np.square(spans(points, result.centers)).sum()
+        misses += not (result.warnings or result.lower <= cost <= result.upper)
+    assert misses <= 1
 
 
 def test_a_sketch_of_fixed_memory_knows_when_it_is_blind_and_its_remedy_works():
