@@ -1,6 +1,7 @@
 """What a job takes from saved sketches: their specs with --like or --sketch-table, and their
 points too with --start-from."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -112,7 +113,8 @@ class SavedSpecs:
 def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
     """The table's specs for the job's problems. No setting may contradict them."""
     names = {problem.name for problem in job.problems}
-    stored = {n: like for n, like in specs.by_problem(folder).items() if n.split("-")[0] in names}
+    found = specs.by_problem(folder).items()
+    stored = {name: like for name, like in found if re.sub(r"-\d+$", "", name) in names}
     for like in stored.values():
         theirs: dict[str, Any] = {"seed": like.describe()["spec"]["seed"]}
         if grid := getattr(like, "grid", None):

@@ -55,6 +55,11 @@ class Facility(Problem):
             raise ValueError(
                 f"--method {self.method} must read every row, so it cannot --start-from a sketch"
             )
+        if self.passes and settings.sketch_table:
+            raise ValueError(
+                f"--method {self.method} plans each window's sketch from its own rows, so they "
+                "would not add up in a --sketch-table; use one-pass"
+            )
         if self._in_random_order and (settings.envelopes or settings.primary_key):
             raise ValueError(RANDOM_ORDER_TAKES_NO_DELETES)
         if self._in_random_order and (clash := settings.given("session_gap", "id_column")):

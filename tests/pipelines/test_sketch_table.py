@@ -169,6 +169,8 @@ def test_the_command_grows_a_table_day_by_day(command):
     assert "cannot answer" in command.error("f2", "table")
     assert "seed" in command.error("kmeans", "1.csv", "--k=1", "--seed=4", *DAILY)
     assert "--cumulative" in command.error("kmeans", "1.csv", "--k=1", "--cumulative", *DAILY)
+    two_pass = "facility", "1.csv", "--opening-cost=1", "--method=two-pass"
+    assert "use one-pass" in command.error(*two_pass, *DAILY)
     command("merge", "table", "--keys=b", "--output=b.sketch")
     assert Sketch.load("b.sketch").count == 1
     assert command.result("inspect", "table")["keys"] == ["a", "b"]
@@ -180,6 +182,7 @@ def test_the_command_grows_a_table_day_by_day(command):
         "kmeans --k=3 --refine=1",
         "kmedian --k=3 --epsilon=0.1",
         "kcenter --k=2 --group-column=g --slack=0.5",
+        "choose-k --max-k=3",
         "diameter",
         "maxcut",
         "facility --opening-cost=50",
@@ -231,6 +234,18 @@ def test_a_live_job_stores_its_windows_and_marks_those_that_are_open(driver, com
     assert (closed.sketch.count, closed.warnings) == (3, [])
     if driver == "local":  # a scripted pipeline ends, and so closes every window
         assert "has not closed" in table.total().warnings[-1]
+
+
+def test_jobs_with_no_bounds_share_a_table_that_widens(command):
+    folder = Path("table").absolute()
+    for second, x in (1, 0.5), (11, 4000.0):
+        play("local", [sent(second, row(second, x))], bounds=None, sketch_table=folder)
+    pd.DataFrame({"t": [25], "x": [-9e6]}).to_csv("more.csv", index=False)
+    command(
+        "kmeans", "more.csv", "--k=1", "--time-column=t", "--window=10s", "--sketch-table=table"
+    )
+    centers = command.result("kmeans", "table", "--k=3")["centers"]
+    assert sorted(x for (x,) in centers) == pytest.approx([-9e6, 0.5, 4000], abs=0.1)
 
 
 @pytest.mark.parametrize("streaming", [False, True])

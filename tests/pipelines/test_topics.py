@@ -162,3 +162,17 @@ def test_the_short_help_fits_one_screen(command):
     assert len(lines) <= 24
     assert max(map(len, lines)) <= 100
     assert any(line.startswith("example: pointsketch kmeans") for line in lines)
+
+
+def test_a_kept_text_that_an_update_leaves_out_stays(command):
+    rows = [
+        ("c", {"id": 1, "x": 1.5, "note": "a long text"}),
+        ("u", {"id": 1, "x": 2.5, "note": "__debezium_unavailable_value"}),
+    ]
+    events = [
+        {"op": op, "before": None, "after": after, "source": {"lsn": lsn, "ts_ms": lsn}}
+        for lsn, (op, after) in enumerate(rows, 1)
+    ]
+    flags = "--format=debezium --primary-key=id --columns=x --k=1 --keep-columns=note".split()
+    result = command.result("kmeans", write_lines("feed.jsonl", events), *flags)
+    assert (result["centers"], result["examples"]) == ([[2.5]], [[{"note": "a long text"}]])
