@@ -4,6 +4,7 @@ They use IR for any little-endian processor, and are callable from kernels alone
 array and an offset, with no bounds check.
 """
 
+import os
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ LANES = 4
 LINE = 2 * LANES
 """The words in a cache line, which `add_line` adds at once."""
 
-PRODUCT_ROWS, PRODUCT_LANES = 6, 64 if binding.get_host_cpu_features().get("avx512bw") else 16
+_STATED = os.environ.get("NUMBA_CPU_FEATURES")
+_FEATURES = binding.get_host_cpu_features().flatten() if _STATED is None else _STATED
+"""Those for which numba compiles. Cached kernels hold the shape below, and go by these."""
+
+PRODUCT_ROWS, PRODUCT_LANES = 6, 64 if "+avx512bw" in _FEATURES else 16
 """The shape of `pair_products`' result, which just fits in the processor's vector registers."""
 
 SQUARE = 8

@@ -1,5 +1,9 @@
 """Each private name of numba's still does what the kernels rely on."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 
@@ -28,3 +32,11 @@ def test_compiling_is_announced_once():
     with on_first_compile(lambda: calls.append("compiling")):
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert calls == ["compiling"]
+
+
+def test_the_lanes_follow_the_features_that_cached_kernels_were_compiled_for():
+    """A worker image states them, so that its kernels serve any host."""
+    code = "from pointsketch.sketches.tables import simd; print(simd.PRODUCT_LANES)"
+    for features, lanes in ("+avx,+avx2", 16), ("+avx2,+avx512bw", 64):
+        stated = os.environ | {"NUMBA_CPU_FEATURES": features}
+        assert int(subprocess.check_output([sys.executable, "-c", code], env=stated)) == lanes
