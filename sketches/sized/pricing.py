@@ -131,7 +131,7 @@ class Pricing:
         if saved - margin < (ceiling := self._ceiling()) < most:
             most = ceiling
             saved = min(saved, most / 2)
-        most = max(most, saved + math.hypot(margin, self._lopsided()))
+        most = saved + math.hypot(most - saved, self._lopsided())
         heavy = plausible[partition.unexplained].sum()
         return Price(
             cost=float(self._totals.sum()) - saved,
