@@ -97,10 +97,12 @@ class Pricing:
 
     def price(self) -> Price:
         """The better of the two estimates, held within what the sums allow."""
-        price = self._by_sums()
+        by_sums = self._by_sums()
+        # Stray points mislead the sample's mean too, so they have no say in which is the better.
+        price = replace(by_sums, below=math.hypot(by_sums.below, self._lopsided()))
         if self.partition.members[~self._known].sum() >= _LEAST_ALONE:
             alone = self._by_sample()
-            price = alone if alone.below + alone.above < price.below + price.above else price
+            price = alone if alone.below + alone.above < by_sums.below + by_sums.above else price
         most = float(self._totals.sum())
         least = most - float(self._most_saved.sum())
         if self.grid.metric == "geo":  # for which `_totals` are no bound
@@ -131,7 +133,6 @@ class Pricing:
         if saved - margin < (ceiling := self._ceiling()) < most:
             most = ceiling
             saved = min(saved, most / 2)
-        most = saved + math.hypot(most - saved, self._lopsided())
         heavy = plausible[partition.unexplained].sum()
         return Price(
             cost=float(self._totals.sum()) - saved,
