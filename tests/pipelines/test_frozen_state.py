@@ -15,7 +15,7 @@ from pointsketch.pipelines.streaming.graph.bag_store import BagStore
 from pointsketch.pipelines.streaming.graph.panes import Panes
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
-from pointsketch.sketches import CoresetSketch, Grid
+from pointsketch.sketches import CoresetSketch, Grid, InputError
 from tests.scripts import Cell, deliver, plan_of, row, sent
 from tests.support import ROOT
 
@@ -80,3 +80,10 @@ def test_a_checkpoint_with_the_longitude_first_resumes_and_says_so(command):
     assert answers[-1].result.centers.round(3).tolist() == [[10, 60]]
     assert "takes 'lon' as the latitude" in answers[-1].result.warnings[0]
     assert command.result("kmeans", "old.sketch", "--k=1")["warnings"]
+
+
+def test_a_job_that_swaps_two_columns_whose_names_do_not_tell_is_another(command):
+    with open_for_job("state") as checkpoint:
+        Engine(plan_of(bounds=None, metric="geo", columns="a,b"), checkpoint, None)
+        with pytest.raises(InputError, match="another job's: columns"):
+            Engine(plan_of(bounds=None, metric="geo", columns="b,a"), checkpoint, None)

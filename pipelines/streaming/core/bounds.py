@@ -17,7 +17,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, Sketch, widening
 from pointsketch.sketches.toolkit import EUCLIDEAN, Widening, can_widen
 from pointsketch.transforms import QueryFn
-from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows import geography, times
 
 _FIRST_STEPS = 2**18
 """With a resolution but no bounds, the innermost grid reaches so far from 0; with neither, to 1."""
@@ -41,7 +41,7 @@ def resumed(plan: Plan, specs: Sequence[Sketch[Any]]) -> Plan:
     job, first = plan.job, _first_grid(specs)
     if [*specs] == [branch.like for branch in plan.branches] or job.like or job.start_from:
         return plan
-    if first and first.metric == "geo" and first.columns == plan.schema.coordinates[::-1]:
+    if first and _has_longitude_first(first, plan.schema.coordinates):
         names = (branch.name for branch in plan.branches)
         return plan_stream(job, SavedSpecs(dict(zip(names, specs, strict=False))))
     if first is None or len(first.lower) != len(plan.schema.coordinates) or not _covers(job, first):
@@ -101,6 +101,12 @@ def _widened_branch(branch: Branch, job: Job) -> Branch:
 
 def _first_grid(likes: Sequence[Sketch[Any]]) -> Grid | None:
     return next((like.grid for like in likes if hasattr(like, "grid")), None)
+
+
+def _has_longitude_first(grid: Grid, coordinates: tuple[str, ...]) -> bool:
+    """By their names. Columns whose names do not tell were swapped on purpose, for another job."""
+    stored = grid.columns or ()
+    return grid.metric == "geo" and stored != geography.in_order(stored) == coordinates
 
 
 def _covers(job: Job, grid: Grid) -> bool:
