@@ -17,20 +17,21 @@ from pointsketch.sketches.core.updates import Entries, Updates
 from pointsketch.sketches.facility.balls import BallCountSketch
 from pointsketch.sketches.facility.opening import Facilities
 from pointsketch.sketches.facility.sketch import FacilitySketch
-from pointsketch.sketches.guided.coreset import GuidedCoresetSketch
 from pointsketch.sketches.guided.kcenter import GuidedKCenterSketch
 from pointsketch.sketches.kcenter.queries import Covering, Extreme
 from pointsketch.sketches.kcenter.rule import AssignmentRule
 from pointsketch.sketches.kcenter.sketch import KCenterSketch
+from pointsketch.sketches.kmeans.sketch import KMeansSketch
 from pointsketch.sketches.maxcut.queries import Cut, CutOracle
 from pointsketch.sketches.maxcut.sketch import MaxCutSketch
 from pointsketch.sketches.moments.sketch import F2Sketch, ImprovingF2Sketch
 from pointsketch.sketches.regression.exact import RegressionSketch
 from pointsketch.sketches.regression.signs import Approximation, SignSketch
 from pointsketch.sketches.regression.solver import Regression
+from pointsketch.sketches.released import sized_guided as _sized  # noqa: F401  (registers its kinds)
+from pointsketch.sketches.released.guided import GuidedCoresetSketch
+from pointsketch.sketches.released.sizes import saved_size
 from pointsketch.sketches.rings.sketch import widening
-from pointsketch.sketches.sized import sketch as _sized  # noqa: F401  (registers its kinds)
-from pointsketch.sketches.sized.sizes import saved_size
 
 __all__ = [
     "Approximation",
@@ -57,6 +58,7 @@ __all__ = [
     "ImprovingF2Sketch",
     "InputError",
     "KCenterSketch",
+    "KMeansSketch",
     "LloydSketch",
     "MaxCutSketch",
     "Regression",

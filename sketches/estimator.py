@@ -1,4 +1,4 @@
-"""A scikit-learn estimator over the coreset sketch. It needs the extra `sklearn`."""
+"""A scikit-learn estimator over `KMeansSketch`. It needs the extra `sklearn`."""
 
 import warnings
 from collections.abc import Iterator
@@ -20,16 +20,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pointsketch.sketches import Clustering, CoresetSketch, Grid, GuidedCoresetSketch, InputError
 from pointsketch.sketches.base.arrays import Floats, Ints
-from pointsketch.sketches.clustering import growing
 from pointsketch.sketches.core.distances import distances, nearest
 from pointsketch.sketches.core.grid import scaled
-from pointsketch.sketches.core.metrics import metric_named
-from pointsketch.sketches.core.updates import as_matrix, as_weights
+from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
+from pointsketch.sketches.core.updates import as_weights
+from pointsketch.sketches.design import Design
+from pointsketch.sketches.kmeans.growth import space_of
+from pointsketch.sketches.kmeans.sketch import KMeansSketch
+from pointsketch.sketches.released import grids
 
 __all__ = ["SketchKMeans"]
-
-_EARLY_ROWS, _EARLY_VALUES = 4096, 500_000
-"""Up to so many rows and values are kept as they came, so that their grid can be chosen anew."""
 
 _PRECISIONS = [np.float64, np.float32]
 
@@ -39,17 +39,17 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     Centers are solved for when first asked for, so `partial_fit` and `forget` only update
     `sketch_`. A cluster keeps its label from one batch to the next. A call that is refused
-    changes nothing. `sample_weight` holds whole multiplicities.
+    changes nothing. `sample_weight` holds whole multiplicities. A doubt about the centers is a
+    `UserWarning`.
 
     Args:
         n_clusters: The number of centers.
-        grid: The points' grid, which also sets the metric. Without one, the first few thousand rows
-            set it, with room for values a hundred times their widest range away. Rows that it
-            cannot hold still count, but are not in `sketch_`, and a warning says so.
-        guide: A sample of the data, or "first" for the first batch, to which a guide is fitted as
-            in `GuidedCoresetSketch`. Use one for embeddings, or for hundreds of clusters.
-        memory: The sketch's size in bytes. The default depends on the dimension.
-        epsilon: In place of `memory`: the relative error for which the sketch is sized.
+        metric: "euclidean", "cosine" or "geo", as for `KMeansSketch`.
+        grid: Only to get a `CoresetSketch` on this grid, which then sets the metric too.
+        guide: A sample of the data for the guide to start from. With a `grid`, the sketch is a
+            `GuidedCoresetSketch`, and this may be "first" for the first batch.
+        memory: About the sketch's size in bytes, in place of `epsilon`.
+        epsilon: The relative error for which the sketch is sized.
         seed: The sketch's randomness.
         random_state: scikit-learn's name for it, which overrides it: a number, or a `RandomState`
             to draw one from. With None, results are still the same in every run.
@@ -63,13 +63,13 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         ([[1.0], [10.0]], [1])
     """
 
-    sketch_: CoresetSketch | GuidedCoresetSketch
+    sketch_: KMeansSketch | CoresetSketch | GuidedCoresetSketch
     # For an estimator that was pickled before it had these.
+    metric: str = EUCLIDEAN
     guide: Any = None
     epsilon: float | None = None
     random_state: Any = None
-    _further: tuple[CoresetSketch, ...] = ()
-    _early: tuple[Floats, Ints] | None = None
+    _further: tuple[Any, ...] = ()
     _last_batch: Any = None
     _shown: tuple[Floats, Floats] | None = None
     """The centers that were last asked for: as they were solved, and in the order given out."""
@@ -78,6 +78,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         self,
         n_clusters: int = 8,
         *,
+        metric: str = EUCLIDEAN,
         grid: Grid | None = None,
         guide: Any = None,
         memory: int | None = None,
@@ -86,6 +87,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         random_state: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.metric = metric
         self.grid = grid
         self.guide = guide
         self.memory = memory
@@ -137,7 +139,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """
         with self._all_or_nothing():
             if first := not hasattr(self, "sketch_"):
-                self._further, self._early, self._shown = (), None, None
+                self._further, self._shown = (), None
             points = validate_data(self, X, reset=first, accept_sparse="csr", dtype=_PRECISIONS)
             self._add(points, _weights(sample_weight, points))
         self._solved: dict[int, Clustering] = {}
@@ -163,12 +165,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             array([[4.]])
         """
         points = self._checked(X)
-        weights = -_weights(sample_weight, points)
-        if self._further:
-            growing.update([self.sketch_, *self._further], points, weights, None)
-        else:
-            self.sketch_.insert(points, weights)
-        self._early = self._early and _net(_joined(self._early, points, weights))
+        self._add(points, -_weights(sample_weight, points))
         self._solved, self._last_batch = {}, None
         return self
 
@@ -229,7 +226,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             [[9.0, 1.0]]
         """
         chords = distances(*self._located(self._checked(X))).T
-        return np.asarray(metric_named(self.sketch_.grid.metric).lengths(chords))
+        return np.asarray(metric_named(space_of(self.sketch_).metric).lengths(chords))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Price the centers on some rows.
@@ -306,66 +303,33 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             raise
 
     def _add(self, points: Any, weights: Ints) -> None:
-        sketches: list[Any] = [self.sketch_, *self._further] if hasattr(self, "sketch_") else []
-        if self.grid is not None:
-            self.sketch_ = sketches[0] if sketches else self._empty_sketch(self.grid, points)
-            self.sketch_.insert(points, weights)
-            return
-        early = self._early if sketches else (np.zeros((0, points.shape[1])), weights[:0])
-        if early and early[1].sum() != sum(sketch.count for sketch in sketches):
-            early = None  # the user has added other rows to the sketch
-        self._early = early and _joined(early, points, weights)
-        if early and sketches and self._outgrown(early[0], points):
-            points = np.vstack([early[0], as_matrix(points, points.shape[1])])
-            weights, sketches = np.append(early[1], weights), []
-        if not sketches:
-            sketches = [self._empty_sketch(growing.grid_for(points), points)]
-        self.sketch_, *further = growing.update(sketches, points, weights, self._further_sketch)
-        if further and not self._further:
-            warnings.warn(
-                "some rows lie too far from the others for one grid, so they count but are not in "
-                "sketch_; to save or merge sketch_, give a grid",
-                stacklevel=3,
+        if not hasattr(self, "sketch_"):
+            self.sketch_ = self._empty_sketch(points)
+        if self.grid is None and not isinstance(self.sketch_, KMeansSketch):
+            self._further = grids.updated(
+                self.sketch_, self._further, points, weights, self.n_clusters
             )
-        self._further = tuple(further)
+        else:
+            self.sketch_.insert(points, weights)
 
-    def _outgrown(self, early: Floats, points: Any) -> bool:
-        """Whether new rows lie outside the grid, or show that it is too coarse."""
-        grid = self.sketch_.grid
-        if not growing.inside(grid, points).all():
-            return True
-        has_doubled = (len(early) + points.shape[0]).bit_length() > len(early).bit_length()
-        return has_doubled and not growing.resolves(grid, self._early[0] if self._early else points)
-
-    def _further_sketch(self, points: Any) -> CoresetSketch:
-        return self._unguided_sketch(growing.grid_for(points))
-
-    def _unguided_sketch(self, grid: Grid) -> CoresetSketch:
-        k = None if self.epsilon is None else self.n_clusters
-        return CoresetSketch(grid, k=k, epsilon=self.epsilon, memory=self.memory, seed=self._seed())
-
-    def _empty_sketch(self, grid: Grid, first_batch: Any) -> CoresetSketch | GuidedCoresetSketch:
+    def _empty_sketch(self, first_batch: Any) -> Any:
         sample = self.guide
-        if sample is None:
-            return self._unguided_sketch(grid)
         if isinstance(sample, str):
             if sample != "first":
                 raise InputError(f"guide must be a sample of points or 'first', not {sample!r}")
-            sample = first_batch if self.grid else first_batch[growing.inside(grid, first_batch)]
-        return GuidedCoresetSketch(
-            grid,
-            sample,
-            k=self.n_clusters,
-            epsilon=self.epsilon,
-            memory=self.memory,
-            seed=self._seed(),
-        )
+            sample = first_batch if self.grid else None
+        design = Design(self.n_clusters, self.epsilon, self.memory, self._seed(), sample)
+        if self.grid is not None:
+            return design.on_grid(self.grid)
+        return design.without_grid(self.metric, first_batch.shape[1])
 
     def _solution(self) -> Clustering:
         check_is_fitted(self, "sketch_")
         if self.n_clusters not in self._solved:
-            sketches = self.sketch_, *self._further
-            self._solved[self.n_clusters] = growing.kmeans(sketches, self.n_clusters)
+            solved = grids.kmeans((self.sketch_, *self._further), self.n_clusters)
+            self._solved[self.n_clusters] = solved
+            for doubt in solved.warnings:
+                warnings.warn(doubt, stacklevel=3)
         if (result := self._solved[self.n_clusters]).centers is None:
             raise InputError(
                 f"there are no centers: {result.status}; the total weight is zero or less"
@@ -384,7 +348,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         return validate_data(self, X, reset=False, accept_sparse="csr", dtype=_PRECISIONS)
 
     def _scaled(self, points: Any) -> Floats:
-        return scaled(points, self.sketch_.grid.scale, self.sketch_.grid.metric)
+        return scaled(points, space_of(self.sketch_).scale, space_of(self.sketch_).metric)
 
     def _located(self, points: Any) -> tuple[Floats, Floats]:
         """Checked rows and the centers, where distances between them are straight lines."""
@@ -392,26 +356,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def _nearest(self, X: Any) -> tuple[Ints, Floats]:
         owners, chords = nearest(*self._located(self._checked(X)))
-        return owners, metric_named(self.sketch_.grid.metric).lengths(chords)
+        return owners, metric_named(space_of(self.sketch_).metric).lengths(chords)
 
 
 def _weights(sample_weight: Any, points: Any) -> Ints:
     return as_weights(1 if sample_weight is None else sample_weight, points.shape[0])
-
-
-def _joined(early: tuple[Floats, Ints], points: Any, weights: Ints) -> tuple[Floats, Ints] | None:
-    """The early rows and some more, or None if they are now too many to keep."""
-    count, dimension = len(early[1]) + len(weights), points.shape[1]
-    if count > _EARLY_ROWS or count * dimension > _EARLY_VALUES:
-        return None
-    return np.vstack([early[0], as_matrix(points, dimension)]), np.append(early[1], weights)
-
-
-def _net(early: tuple[Floats, Ints] | None) -> tuple[Floats, Ints] | None:
-    """Without the rows that have been forgotten."""
-    if early is None:
-        return None
-    points, places = np.unique(early[0], axis=0, return_inverse=True)
-    weights = np.zeros(len(points), np.int64)
-    np.add.at(weights, places.ravel(), early[1])
-    return points[weights != 0], weights[weights != 0]

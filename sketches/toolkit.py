@@ -18,7 +18,7 @@ from pointsketch.sketches.base.limits import (
     whole,
 )
 from pointsketch.sketches.base.numba_internals import on_first_compile
-from pointsketch.sketches.core.bare import from_bare_bytes, to_bare_bytes
+from pointsketch.sketches.core.bare import from_bare_bytes, shared_sections, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
 from pointsketch.sketches.core.container import SIGNATURE as SKETCH_SIGNATURE
 from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
@@ -29,11 +29,11 @@ from pointsketch.sketches.core.kept import TEXT_BYTES
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
 from pointsketch.sketches.core.results import Origin
 from pointsketch.sketches.core.sampled import (
-    least_memory,
     memory_to_sample,
     preview_points,
     whole_rows,
 )
+from pointsketch.sketches.design import Design
 from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES_NO_DELETES
 from pointsketch.sketches.guided.fitting import frame_resolves, share_beyond_frame
 from pointsketch.sketches.guided.pilot import Pilot, PilotCollector, row_hashes
@@ -43,10 +43,24 @@ from pointsketch.sketches.kcenter.constraints import Constraint
 from pointsketch.sketches.kcenter.rule import group_codes, spans_of
 from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
 from pointsketch.sketches.kcenter.solver import trim
+from pointsketch.sketches.kmeans.growth import (
+    fingerprint_of,
+    fixed_part,
+    for_rows,
+    foreseeing,
+    grew_apart,
+    grow,
+    is_full,
+    rows_to_foresee,
+    space_of,
+    with_stages_of,
+    without_guide,
+)
+from pointsketch.sketches.kmeans.space import Space
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
+from pointsketch.sketches.released.sizes import sized_pilot_size
 from pointsketch.sketches.rings.sketch import Widening, can_widen
-from pointsketch.sketches.sized.sizes import epsilon_within, sized_pilot_size
 
 __all__ = [
     "EUCLIDEAN",
@@ -66,25 +80,32 @@ __all__ = [
     "TEXT_BYTES",
     "Bools",
     "Constraint",
+    "Design",
     "Floats",
     "Ints",
     "Origin",
     "Pilot",
     "PilotCollector",
     "Reals",
+    "Space",
     "WholeRows",
     "Widening",
     "atomic_writer",
     "balanced",
     "can_widen",
     "distance_sums",
-    "epsilon_within",
+    "fingerprint_of",
     "fingerprints",
+    "fixed_part",
+    "for_rows",
+    "foreseeing",
     "frame_resolves",
     "from_bare_bytes",
+    "grew_apart",
     "group_codes",
+    "grow",
+    "is_full",
     "kernel",
-    "least_memory",
     "memory_for",
     "memory_to_sample",
     "metric_named",
@@ -93,12 +114,17 @@ __all__ = [
     "pilot_size",
     "preview_points",
     "row_hashes",
+    "rows_to_foresee",
     "scaled",
     "share_beyond_frame",
+    "shared_sections",
     "sized_pilot_size",
+    "space_of",
     "spans_of",
     "to_bare_bytes",
     "trim",
     "whole",
     "whole_rows",
+    "with_stages_of",
+    "without_guide",
 ]

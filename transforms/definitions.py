@@ -11,13 +11,10 @@ from typing import Any, ClassVar, Unpack
 from numpy.typing import ArrayLike
 
 from pointsketch.sketches import (
-    CoresetSketch,
     F2Sketch,
     FacilitySketch,
     Grid,
-    GuidedCoresetSketch,
     GuidedKCenterSketch,
-    ImprovingCoresetSketch,
     ImprovingF2Sketch,
     InputError,
     KCenterSketch,
@@ -26,6 +23,7 @@ from pointsketch.sketches import (
     SignSketch,
     Sketch,
 )
+from pointsketch.sketches.toolkit import EUCLIDEAN, Design
 from pointsketch.transforms.combining.template import AnyGrid, Unplanned, on_grid, required
 from pointsketch.transforms.elements.fields import ColumnsAndRoles, Roles
 
@@ -52,12 +50,11 @@ class _Clustering(Definition):
     ) -> None:
         """
         Args:
-            grid: The bounds and the resolution of the points: a `Grid`, or a dict of its
-                arguments. On bounded input a transform can find it, if this is left out or is
-                just a metric, "cosine" or "geo".
+            grid: Best left out, or just a metric, "cosine" or "geo". The sketch is then a
+                `KMeansSketch`. A `Grid`, or a dict of its arguments, gives a `CoresetSketch`.
             k: The number of centers.
-            guide: A sample of the points, as for `GuidedCoresetSketch`. Give one for embeddings,
-                or for hundreds of centers.
+            guide: A sample of the points for the guide to start from, which spares a stream
+                shuffling its rows. With a `Grid`, the sketch is a `GuidedCoresetSketch`.
             epsilon: The relative error to size the sketch for, in place of `memory`.
             improving: Let the error vanish as the stream grows. Elements are then `Updates`
                 with positions, and cannot delete.
@@ -68,19 +65,12 @@ class _Clustering(Definition):
         Raises:
             InputError: An argument is out of range.
         """
-        if improving and (guide is not None or epsilon is not None):
-            raise InputError("an improving sketch takes no guide and no epsilon")
-        centers = required("k", k)
-        shared: dict[str, Any] = {"epsilon": epsilon, "memory": memory, "seed": seed}
-
-        def make(grid: Grid) -> Sketch[Any]:
-            if improving:
-                return ImprovingCoresetSketch(grid, memory=memory, seed=seed)
-            if guide is not None:
-                return GuidedCoresetSketch(grid, guide, k=centers, **shared)
-            return CoresetSketch(grid, k=None if epsilon is None else centers, **shared)
-
-        super().__init__(on_grid(grid, make, guide), self._objective, k=k, **roles)
+        design = Design(required("k", k), epsilon, memory, seed, guide, improving)
+        if improving or grid not in (None, "cosine", "geo"):
+            like = on_grid(grid, design.on_grid, guide)
+        else:
+            like = design.without_grid(str(grid or EUCLIDEAN))
+        super().__init__(like, self._objective, k=k, **roles)
 
 
 class KMeans(_Clustering):

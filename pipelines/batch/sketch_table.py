@@ -15,6 +15,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import reading, specs, state, writing
 from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.ranges import During
 from pointsketch.pipelines.storage.table.reading import Question
 from pointsketch.pipelines.storage.table.state import Stored
@@ -149,7 +150,8 @@ class CommitRows(beam.PTransform):
 
 def _stamped_sketches(task: list[Stored], folder: str) -> Iterator[Any]:
     for row, data in state.sketches_of(task):
-        sketch = reading.sum_of(specs.load(folder, row.problem, row.spec), [(row, data)])
+        guides = Guides(folder, row.problem, specs.load(folder, row.problem, row.spec))
+        sketch = reading.sketch_of(guides, row, data)
         yield TimestampedValue((row.key, sketch), Timestamp(micros=row.start))
 
 

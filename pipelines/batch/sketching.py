@@ -10,6 +10,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import FixedWindows, GlobalWindows, TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
+from pointsketch.pipelines.batch.growing import GrownSlices
 from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.sketches import Sketch, Updates
 from pointsketch.transforms import NextPass, RunningTotals, Sketches
@@ -34,7 +35,10 @@ class WindowSketches(beam.PTransform):
         cut = beam.FlatMap(_slices, self._plan, self._branch)
         updates = batches | "Cut" >> cut.with_output_types(tuple[Any, Updates])
         merge = Sketches.PerKey(like).with_fanout(self._plan.job.fanout)
-        slices = updates | "Slices" >> merge.with_spill(self._spill)
+        grown = GrownSlices(self._plan, self._branch, self._spill)
+        slices = updates | "Slices" >> (
+            grown if self._branch.grows else merge.with_spill(self._spill)
+        )
         if windowing.slides:
             spread = beam.FlatMap(_to_windows, windowing).with_output_types(_KeyedSketch)
             return (
@@ -42,7 +46,7 @@ class WindowSketches(beam.PTransform):
                 | "Spread" >> spread
                 | "Windows" >> Sketches.PerKey(like).with_spill(self._spill)
             )
-        if windowing.cumulative:
+        if windowing.cumulative and not self._branch.grows:
             return self._running_totals(slices)
         if windowing.gap:
             by_key = slices | "ByKey" >> beam.Map(_packed) | beam.GroupByKey()

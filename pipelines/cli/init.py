@@ -21,7 +21,7 @@ from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import Grid, GuidedCoresetSketch, GuidedKCenterSketch, InputError
+from pointsketch.sketches import Grid, GuidedKCenterSketch, InputError
 
 if TYPE_CHECKING:
     from pointsketch.pipelines.planning.plan import Plan
@@ -52,7 +52,7 @@ def declare_init(parser: Parser) -> None:
 
 
 def init(values: dict[str, Any]) -> None:
-    """write a job file, with columns and bounds, from a sample"""
+    """write a job file, with columns and any bounds, from a sample"""
     output = values.pop("output", None)
     source = values.pop("source", None)
     name = values.pop("problem")
@@ -102,37 +102,34 @@ def _plan_of_sample(values: dict[str, Any], problem: dict[str, Any]) -> "Plan":
 def _found_settings(plan: "Plan", given: dict[str, Any]) -> dict[str, Any]:
     """What the sample shows, and the flags whose text is not their value in a job file."""
     job = plan.job
-    grid = plan.branches[0].like.grid  # type: ignore[attr-defined]
-    # A sample of whole numbers says little about later rows, so it does not set the resolution.
-    finest = Grid(grid.lower, grid.upper, scale=grid.scale, metric=grid.metric).resolution
-    found = {
-        "columns": list(plan.schema.coordinates),
-        "bounds": list(zip(grid.lower, grid.upper, strict=True)),
-        "resolution": job.resolution or min(grid.resolution, finest),
+    found: dict[str, Any] = {"columns": list(plan.schema.coordinates)}
+    found |= {} if plan.grows else _grid_settings(plan)
+    found |= {
+        key: getattr(job, key) for key in ("scale", "seed", "header", "resolution") if key in given
     }
-    if job.metric != "euclidean":  # which needs no bounds
-        del found["bounds"]
-    found |= {key: getattr(job, key) for key in ("scale", "seed", "header") if key in given}
-    if (
-        job.memory is None
-        and not _guide_of(plan)
-        and (memory := job.problems[0].sizing.memory(grid))
-    ):
-        found["memory"] = f"{memory // 10**6}MB"
     if plan.schema.op and not job.envelopes:
         found["op_column"] = plan.schema.op
     return found
 
 
+def _grid_settings(plan: "Plan") -> dict[str, Any]:
+    job, grid = plan.job, plan.branches[0].like.grid  # type: ignore[attr-defined]
+    found: dict[str, Any] = {}
+    if job.metric == "euclidean":  # the others need no bounds
+        found["bounds"] = list(zip(grid.lower, grid.upper, strict=True))
+    # A sample of whole numbers says little about later rows, so it does not set the resolution.
+    finest = Grid(grid.lower, grid.upper, scale=grid.scale, metric=grid.metric).resolution
+    found["resolution"] = min(grid.resolution, finest)
+    memory = job.problems[0].sizing.memory(grid)
+    if memory and job.memory is None and not _guide_of(plan):
+        found["memory"] = f"{memory // 10**6}MB"
+    return found
+
+
 def _guide_of(plan: "Plan") -> str | None:
-    """The sample itself, if a guide that was fitted to it helps."""
-    job, like = plan.job, plan.branches[0].like
-    if job.guide or not isinstance(like, GuidedCoresetSketch | GuidedKCenterSketch):
-        return job.guide
-    # Later rows may drift from the sample, so a guide must be worth more here than in one job.
-    sizing = job.problems[0].sizing
-    gains = sizing.may_gain_from_guide(like.grid.dimension) and sizing.gains_on(like.grid)
-    return job.inputs[0] if gains and not job.key_column else None
+    """The sample itself, if the first pass fitted a guide that is fixed."""
+    is_guided = isinstance(plan.branches[0].like, GuidedKCenterSketch)
+    return plan.job.guide or (plan.job.inputs[0] if is_guided else None)
 
 
 def _for_a_stream(settings: dict[str, Any]) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def inspect(values: dict[str, Any]) -> None:
         spec = summary.pop("spec", {})
         plain = {name: value for name, value in spec.items() if isinstance(value, int | float)}
         plain |= summary.pop("settings", {})
-        for name, value in (summary | spec.get("grid", {}) | plain).items():
+        for name, value in (summary | spec.get("grid", spec.get("space", {})) | plain).items():
             if isinstance(value, list):
                 value = listing(list(map(str, value)), 12)
             monitor.show(monitor.printable(f"{name:<17}{value}"))

@@ -241,13 +241,13 @@ _NEEDS = {
     "window_offset": "window",
     "cumulative": "window",
     "start_from": "cumulative",
-    "sketch_table": "window",
     "add_to_table": "sketch_table",
 }
 _EXCLUDES = {
     "session_gap": ("window",),
     "cumulative": ("every",),
-    "sketch_table": ("every", "cumulative"),  # a row must be in one stored window; ask these of it
+    # A row must be in one stored window. The first two can be asked of the table.
+    "sketch_table": ("every", "cumulative", "session_gap"),
     "add_to_table": ("primary_key",),  # the table has no keys, so its rows could not be replaced
     "primary_key": ("start_from",),  # a snapshot has no keys, so its rows could not be replaced
     "time_attribute": ("time_column",),

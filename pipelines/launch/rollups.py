@@ -19,7 +19,7 @@ from pointsketch.pipelines.results.tracking import Tracker, label_of
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import reading, specs, state
 from pointsketch.pipelines.storage.table.commits import Row
-from pointsketch.pipelines.storage.table.reading import Question, Selection
+from pointsketch.pipelines.storage.table.reading import Question, Selection, Sums
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.transforms.rows.windows import Interval, Slot, Windowing
 
@@ -86,12 +86,12 @@ def _sums(job: Job, selection: Selection) -> Iterator[tuple[Slot, Sketch[Any]]]:
 
     rows = sorted(selection.rows, key=lambda stored: _sortable(place(stored.row)))
     if not rows and not (job.windowed or job.key_column):
-        yield (None, 0, 0), selection.like.empty()
+        yield (None, 0, 0), selection.guides.like.empty()
     by_slice = groupby(state.sketches_of(rows), lambda stored: place(stored[0]))
-    slices = ((slot, reading.sum_of(selection.like, own)) for slot, own in by_slice)
+    slices = ((slot, Sums(selection.guides, own)) for slot, own in by_slice)
     for key, own in groupby(slices, lambda each: each[0][0]):
         for window, sketch in _windows(windowing, ((slot[1:], sketch) for slot, sketch in own)):
-            yield (key, *window), sketch
+            yield (key, *window), sketch.total()
 
 
 def _sortable(slot: Slot) -> tuple[str, int]:
@@ -111,22 +111,22 @@ def _slice_of(row: Row, windowing: Windowing) -> Interval:
 
 
 def _windows(
-    windowing: Windowing, slices: Iterator[tuple[Interval, Sketch[Any]]]
-) -> Iterator[tuple[Interval, Sketch[Any]]]:
+    windowing: Windowing, slices: Iterator[tuple[Interval, Sums]]
+) -> Iterator[tuple[Interval, Sums]]:
     """One key's windows, from its slices in order."""
     if windowing.slides:
         yield from _sliding(windowing, slices)
         return
     total = None
     for interval, sketch in slices:
-        total = total + sketch if total is not None and windowing.cumulative else sketch
+        total = total.__iadd__(sketch) if total is not None and windowing.cumulative else sketch
         yield interval, total
 
 
 def _sliding(
-    windowing: Windowing, slices: Iterator[tuple[Interval, Sketch[Any]]]
-) -> Iterator[tuple[Interval, Sketch[Any]]]:
-    sums: dict[Interval, Sketch[Any]] = {}
+    windowing: Windowing, slices: Iterator[tuple[Interval, Sums]]
+) -> Iterator[tuple[Interval, Sums]]:
+    sums: dict[Interval, Sums] = {}
     for interval, sketch in slices:
         for window in sorted(sums):
             if window[1] <= interval[0]:

@@ -3,23 +3,29 @@
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.planning import outputs, preflight
+from pointsketch.pipelines.planning import designs, guides, outputs, preflight
+from pointsketch.pipelines.planning.foresight import foreseen
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.planning.setup import FirstPass, make_setups
 from pointsketch.pipelines.planning.snapshots import Start
 from pointsketch.pipelines.problems import Problem, Setup
+from pointsketch.pipelines.problems.sizing import ClusteringSizing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.writing import Writer
-from pointsketch.sketches import Grid, InputError, Sketch, Updates
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, Updates
+from pointsketch.sketches.toolkit import Widening, fixed_part, rows_to_foresee, space_of
 from pointsketch.transforms import QueryFn, SketchFn
 from pointsketch.transforms.combining.template import Template
+from pointsketch.transforms.profiling.profile import ProfileRequest
 from pointsketch.transforms.results.tracker import WARM_QUERIES
 from pointsketch.transforms.rows.batch import POINTS, Batch
 from pointsketch.transforms.rows.grid_warnings import grid_warnings
@@ -51,6 +57,11 @@ class Branch:
         return self.templates[0].like
 
     @property
+    def grows(self) -> bool:
+        """Whether its sketch has a guide that grows, and no grid."""
+        return isinstance(self.like, KMeansSketch)
+
+    @property
     def lead(self) -> Problem:
         """Its problems all read the rows alike, so this one stands for them."""
         return self.problems[0]
@@ -80,6 +91,51 @@ class Plan:
     def windowing(self) -> Windowing:
         return self.job.windowing
 
+    @property
+    def grows(self) -> bool:
+        return any(branch.grows for branch in self.branches)
+
+    @property
+    def may_have_arrays(self) -> bool:
+        """Whether only a stream's messages can tell if its columns are numbers or arrays."""
+        is_stated = self.schema.lengths or self.job.like or self.job.start_from
+        return not is_stated and self.job.metric != "geo"
+
+    @cached_property
+    def limit(self) -> Grid | None:
+        """The stated bounds, if the sketches would take rows beyond them."""
+        job, names = self.job, self.schema.coordinates
+        if not job.bounds or not any(
+            b.grows or isinstance(b.like, Widening) for b in self.branches
+        ):
+            return None
+        lower, upper = np.array(job.bounds)[: len(names)].T
+        return Grid(lower, upper, columns=names)
+
+    def guide_of(self, branch: Branch, key: str | None) -> Sketch[Any]:
+        """An empty sketch with the guide that the key's rows have gone by so far."""
+        part = fixed_part(branch.like)
+        if branch.grows and branch.start:
+            part += branch.start.total(key).empty()
+        if branch.grows and self.job.sketch_table:
+            part += Guides(self.job.sketch_table, branch.name, branch.like).of(key)
+        return part
+
+    def tell_of_grids(self) -> None:
+        """Say so if k-means keeps a sketch on a grid, although a better one needs none."""
+        job = self.job
+        asked = any(
+            isinstance(p.sizing, ClusteringSizing)
+            for b in self.branches
+            if not b.grows
+            for p in b.problems
+        )
+        if asked and not job.like:
+            monitor.tell(
+                "this job keeps a sketch on a grid, so that it adds to those that were stored "
+                'before; see "Guides" in the reference for the smaller and more accurate one'
+            )
+
     def screen(self, batch: Batch) -> Mapping[int, str]:
         """The rows that any of the sketches would refuse. They are kept out of all of them."""
         reasons: dict[int, str] = {}
@@ -90,6 +146,9 @@ class Plan:
                 advice = "; widen --bounds" + ", in a new table" * bool(self.job.sketch_table)
                 reasons |= {row: why + advice * (row in beyond) for row, why in refused.items()}
             reasons |= branch.lead.intake.screen(batch)
+        if self.limit:
+            beyond_limit = self.limit.outside(batch.arrays[POINTS]).items()
+            reasons |= {row: f"{why}; widen --bounds" for row, why in beyond_limit}
         return reasons
 
     def not_before_start(self, slot: Slot) -> Slot:
@@ -118,7 +177,7 @@ class Plan:
         job = self.job
         assert job.sketch_table is not None
         source = "\n".join(job.inputs) if job.add_to_table else None
-        return Writer(job.sketch_table, branch.name, job.timezone, source)
+        return Writer(job.sketch_table, branch.name, job.timezone, source, branch.like)
 
     def keep_specs_in(self, folder: str) -> None:
         """Keep large specs out of the graph, in a folder that the workers can reach."""
@@ -136,7 +195,7 @@ class Plan:
 
 def _beyond_bounds(like: Sketch[Any], updates: Updates, job: Job) -> Container[int]:
     """The rows that wider --bounds would admit. A metric's own bounds cannot be widened."""
-    grid = getattr(like, "grid", None)
+    grid = None if isinstance(like, KMeansSketch) else getattr(like, "grid", None)
     if grid is None or job.metric == "geo" or (job.metric == "cosine" and not job.bounds):
         return ()
     outside: Container[int] = grid.outside(updates.points)
@@ -149,15 +208,18 @@ def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
     schema, points = preflight.fitted_schema(
         job, inputs, saved.fill_in(preflight.declared_schema(job))
     )
-    plan = _plan(job, schema, saved, first_pass)
-    grids = [branch.like.grid for branch in plan.branches if hasattr(branch.like, "grid")]
+    gridless = not designs.keeps_its_grid(job, len(schema.coordinates))
+    plan = _plan(job, schema, saved, first_pass, gridless)
+    grids = [space for branch in plan.branches if (space := space_of(branch.like))]
+    grids.sort(key=lambda space: not isinstance(space, Grid))  # which has the most to warn of
     if grids and points is not None:
         for warning in grid_warnings(grids[0], points):
             monitor.tell(f"warning: {warning}")
-    return plan
+    plan.tell_of_grids()
+    return _with_foresight(plan, saved, first_pass)
 
 
-def plan_stream(job: Job, saved: SavedSpecs | None = None) -> Plan:
+def plan_stream(job: Job, gridless: bool = True, saved: SavedSpecs | None = None) -> Plan:
     """Settle a live job, which must state all that a first pass would find, or have it `saved`."""
     saved = saved or SavedSpecs.of(job)
     schema = saved.fill_in(preflight.declared_schema(job))
@@ -165,13 +227,17 @@ def plan_stream(job: Job, saved: SavedSpecs | None = None) -> Plan:
         raise InputError(
             "a stream needs --columns; `pointsketch init` writes a job from a sample file"
         )
-    return _plan(job, schema, saved, None)
+    return _plan(job, schema, saved, None, gridless)
 
 
-def _plan(job: Job, schema: Schema, saved: SavedSpecs, first_pass: FirstPass | None) -> Plan:
+def _plan(
+    job: Job, schema: Schema, saved: SavedSpecs, first_pass: FirstPass | None, gridless: bool
+) -> Plan:
     specs = saved.for_problems(job.problems)
     fresh = [problem for problem, spec in zip(job.problems, specs, strict=True) if spec is None]
-    setups = iter(make_setups(job, schema, fresh, saved.grid, first_pass))
+    setups = iter(
+        make_setups(job, schema, fresh, saved.grid, first_pass, gridless and not job.like)
+    )
     branches = []
     for problem, spec in zip(job.problems, specs, strict=True):
         if spec is None:
@@ -180,6 +246,28 @@ def _plan(job: Job, schema: Schema, saved: SavedSpecs, first_pass: FirstPass | N
             branches.append(_branch(problem, QueryFn(spec, problem.query, **problem.arguments)))
     named = _numbered(_shared(branches))
     return Plan(job, schema, tuple(replace(b, start=saved.start(b.name, b.like)) for b in named))
+
+
+def _with_foresight(plan: Plan, saved: SavedSpecs, first_pass: FirstPass) -> Plan:
+    """The plan in which the workers' guides have grown for a sample of the rows.
+
+    Keys that have guides of their own already, in snapshots or a table, could not take those.
+    """
+    job = plan.job
+    if not plan.grows or (job.key_column and saved.specs and not job.like):
+        return plan
+    likes: dict[Branch, Any] = {b: plan.guide_of(b, None) for b in plan.branches if b.grows}
+    wanted = guides.pilot_rows(
+        max(map(rows_to_foresee, likes.values())), len(plan.schema.coordinates)
+    )
+    pilot = first_pass(ProfileRequest(plan.schema, wanted, span=job.windowing.size)).pilot
+    branches = (
+        replace(b, templates=(Template(foreseen(job, likes[b], pilot)), *b.templates[1:]))
+        if b.grows
+        else b
+        for b in plan.branches
+    )
+    return replace(plan, branches=tuple(branches))
 
 
 def _fresh_branch(problem: Problem, setup: Setup, schema: Schema) -> Branch:

@@ -16,7 +16,8 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
-from pointsketch.sketches import Grid, InputError, Sketch
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch
+from pointsketch.sketches.toolkit import space_of, without_guide
 from pointsketch.transforms.rows.names import fold
 from pointsketch.transforms.rows.schema import Schema
 
@@ -27,13 +28,16 @@ class SavedSpecs:
 
     specs: Mapping[str, Sketch[Any]] = field(default_factory=dict)
     snapshots: Sequence[Snapshot] = ()
+    grid: Grid | None = None
+    """For the problems that none of the specs serves."""
 
     @classmethod
     def of(cls, job: Job) -> Self:
         if job.like:
-            return cls({"": files.load_sketch(job.like).empty()})
+            like = files.load_sketch(job.like)
+            return cls({"": like.empty()}, grid=getattr(like, "grid", None))
         if job.sketch_table:
-            return cls(_stored_specs(job, job.sketch_table))
+            return cls.having(_stored_specs(job, job.sketch_table))
         if not job.start_from:
             return cls()
         if clash := job.given("bounds", "resolution", "scale", "metric", "guide", "memory", "seed"):
@@ -42,11 +46,14 @@ class SavedSpecs:
             )
         found = snapshots.at(job.start_from, keyed=bool(job.key_column))
         paths = {snapshot.problem: snapshot.path for snapshot in found}
-        return cls({name: files.load_sketch(path).empty() for name, path in paths.items()}, found)
+        likes = {name: without_guide(files.load_sketch(path)) for name, path in paths.items()}
+        _tell_of_epsilon(job, likes, "--start-from")
+        return cls.having(likes, found)
 
-    @property
-    def grid(self) -> Grid | None:
-        return next((like.grid for like in self.specs.values() if hasattr(like, "grid")), None)
+    @classmethod
+    def having(cls, specs: Mapping[str, Sketch[Any]], found: Sequence[Snapshot] = ()) -> Self:
+        grids = (grid for like in specs.values() if isinstance(grid := space_of(like), Grid))
+        return cls(specs, found, next(grids, None))
 
     def fill_in(self, schema: Schema) -> Schema:
         """The schema with the saved coordinates, which must be the job's if it names any."""
@@ -72,7 +79,8 @@ class SavedSpecs:
             own_names = f"{problem.name}-{seen[problem.name]}", problem.name
             chosen.append(self._for_problem(problem, own_names))
         unserved = [p for p, like in zip(problems, chosen, strict=True) if like is None]
-        of_no_use = self.grid is None and len(unserved) == len(problems)
+        grows = any(isinstance(like, KMeansSketch) for like in self.specs.values())
+        of_no_use = self.grid is None and not grows and len(unserved) == len(problems)
         if unserved and self.specs and (self.snapshots or of_no_use):
             kind = next(iter(self.specs.values())).kind
             raise InputError(f"a {kind} sketch does not fit this {unserved[0].name} job")
@@ -117,7 +125,10 @@ def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
     stored = {name: like for name, like in found if re.sub(r"-\d+$", "", name) in names}
     for like in stored.values():
         theirs: dict[str, Any] = {"seed": like.describe()["spec"]["seed"]}
-        if grid := getattr(like, "grid", None):
+        if isinstance(like, KMeansSketch):
+            space = space_of(like)
+            theirs |= {"metric": space.metric, "resolution": space.step, "scale": space.scale}
+        elif grid := space_of(like):
             theirs |= {"metric": grid.metric, "resolution": grid.resolution, "scale": grid.scale}
             theirs["bounds"] = np.transpose([grid.lower, grid.upper]).tolist()
         for name, value in theirs.items():
@@ -128,7 +139,15 @@ def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
                 )
     if stored and (unused := job.given("memory", "guide")):
         monitor.tell(f"{folder} has its spec already, so {' and '.join(unused)} will not change it")
+    _tell_of_epsilon(job, stored, folder)
     return stored
+
+
+def _tell_of_epsilon(job: Job, likes: Mapping[str, Sketch[Any]], source: str) -> None:
+    theirs = {like.describe()["spec"].get("epsilon") for like in likes.values()}
+    asked = {problem.sizing.epsilon for problem in job.problems} - {None}
+    if likes and asked - theirs:
+        monitor.tell(f"warning: {source} has its spec already, so --epsilon will not change it")
 
 
 def _agree(stated: Any, stored: Any) -> bool:

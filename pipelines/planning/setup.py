@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pointsketch.pipelines.planning import designs, guides
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem, Setup
+from pointsketch.pipelines.problems.sizing import ClusteringSizing
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import Grid, InputError
-from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_GROUPS
+from pointsketch.sketches import Grid, InputError, KMeansSketch
+from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_GROUPS, Design
 from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
 from pointsketch.transforms.profiling.grids import fitted_grid
 from pointsketch.transforms.profiling.profile import Profile, ProfileRequest
@@ -32,14 +34,52 @@ def make_setups(
     problems: Sequence[Problem],
     saved_grid: Grid | None,
     first_pass: FirstPass | None,
+    gridless: bool,
 ) -> list[Setup]:
-    """What each of `problems` needs to make its sketch. A stream has no `first_pass`."""
-    on_grid = any(problem.on_grid for problem in problems)
-    sized = any(problem.positioned and problem.intake.target for problem in problems)
-    if problems and not on_grid:
-        _refuse_grid_settings(job, problems[0], sized)
-    _check_lengths(job, schema)
+    """What each of `problems` needs to make its sketch. A stream has no `first_pass`.
 
+    If the job is `gridless`, k-means and its kin get a `KMeansSketch`.
+    """
+    _check_lengths(job, schema)
+    free = [p for p in problems if gridless and isinstance(p.sizing, ClusteringSizing)]
+    # Exact steps are taken on a grid, whatever sketch their centers come from.
+    others = [problem for problem in problems if problem not in free or problem.passes]
+    if others and not any(problem.on_grid for problem in problems):
+        _refuse_grid_settings(job, others[0], _need_magnitudes(others))
+    guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
+    sample = guides.read_sample(job, schema, guided) if guided else None
+    shared, profile = _shared_setup(job, schema, others, saved_grid, first_pass)
+
+    def setup_of(problem: Problem) -> Setup:
+        if problem in free:
+            return replace(shared, like=_gridless_sketch(job, problem, shared, sample))
+        if problem in guided:
+            return replace(shared, guide=sample)
+        return designs.designed(job, problem, shared, profile) if shared.surveyed else shared
+
+    return list(map(setup_of, problems))
+
+
+def _gridless_sketch(job: Job, problem: Problem, shared: Setup, sample: Any) -> KMeansSketch:
+    sizing = problem.sizing
+    design = Design(sizing.guided_centers or 1, sizing.epsilon, job.memory, shared.seed, sample)
+    bounds = shared.grid if problem.passes else None
+    return design.without_grid(job.metric, shared.columns, job.scale or 1.0, job.resolution, bounds)
+
+
+def _need_magnitudes(problems: Sequence[Problem]) -> bool:
+    return any(problem.positioned and problem.intake.target for problem in problems)
+
+
+def _shared_setup(
+    job: Job,
+    schema: Schema,
+    problems: Sequence[Problem],
+    saved_grid: Grid | None,
+    first_pass: FirstPass | None,
+) -> tuple[Setup, Profile]:
+    """The grid, magnitudes and labels that these problems need, and what a first pass found."""
+    on_grid, sized = any(problem.on_grid for problem in problems), _need_magnitudes(problems)
     numbers = (*schema.coordinates, *schema.own_numbers)
     labels = {
         name: known for problem in problems for name, known in problem.intake.own_labels.items()
@@ -80,16 +120,7 @@ def make_setups(
         surveyed=unstated and first_pass is not None,
         trimmed=trimmed,
     )
-    guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
-    sample = guides.read_sample(job, schema, guided) if guided else None
-    return [
-        replace(shared, guide=sample)
-        if problem in guided
-        else designs.designed(job, problem, shared, profile)
-        if shared.surveyed
-        else shared
-        for problem in problems
-    ]
+    return shared, profile
 
 
 def _refuse_grid_settings(job: Job, problem: Problem, uses_bounds: bool) -> None:

@@ -9,7 +9,7 @@ from pointsketch.pipelines.config.model import Model
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.sizing import Sizing
-from pointsketch.sketches import Coreset, Grid, Result, Sketch
+from pointsketch.sketches import Coreset, Grid, KMeansSketch, Result, Sketch
 from pointsketch.sketches.toolkit import Floats, Reals
 from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
 from pointsketch.transforms.passes import Passes
@@ -36,6 +36,7 @@ class Setup:
         trimmed: Whether the grid's bounds leave out rows that are both inserted and deleted.
         guide: The sample to which its sketch is to fit a guide, if any.
         epsilon: The relative error from which its sketch is sized, if the first pass chose one.
+        like: For k-means and its kin, the sketch that was chosen, unless it is to be on the grid.
 
     Example:
         >>> Setup(("x",), memory=None, seed=0, grid=Grid(0, 9)).grid.dimension
@@ -52,6 +53,7 @@ class Setup:
     trimmed: bool = False
     guide: Reals | None = None
     epsilon: float | None = None
+    like: KMeansSketch | None = None
 
 
 class Problem(Model):

@@ -45,7 +45,7 @@ class ChooseK(Problem):
 
     @property
     def sizing(self) -> Sizing:
-        return ClusteringSizing(self.max_k, takes_guide=False)
+        return ClusteringSizing(self.max_k)
 
     def details(self, result: Choice, columns: Sequence[str]) -> Iterator[str]:
         if result.ks is None or result.costs is None:

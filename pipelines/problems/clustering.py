@@ -7,7 +7,7 @@ from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
 from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
 from pointsketch.sketches import Clustering, Coreset, InputError, Sketch
-from pointsketch.sketches.toolkit import LEAST_EPSILON, MAX_K, MOST_EPSILON
+from pointsketch.sketches.toolkit import LEAST_EPSILON, MAX_K, MOST_EPSILON, Design
 from pointsketch.transforms.passes import Passes
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class _ClusteringProblem(Problem):
     def sizing(self) -> Sizing:
         if self.improving:
             return Sizing()
-        return ClusteringSizing(self.k, bool(self.coreset), epsilon=self.epsilon)
+        return ClusteringSizing(self.k, epsilon=self.epsilon)
 
     @property
     def passes(self) -> Passes | None:
@@ -100,14 +100,11 @@ class _ClusteringProblem(Problem):
     def coreset_of(self, sketch: Any) -> Coreset | None:
         return sketch.coreset(self.coreset_size, self.k, self.name) if self.coreset else None
 
-    def _sketch_arguments(self, setup: Setup) -> dict[str, Any]:
-        return {
-            "guide": setup.guide,
-            "epsilon": self.epsilon or setup.epsilon,
-            "improving": self.improving,
-            "memory": setup.memory,
-            "seed": setup.seed,
-        }
+    def combine_fn(self, setup: Setup) -> "QueryFn":
+        from pointsketch.transforms import QueryFn
+
+        design = Design(self.k, self.epsilon, setup.memory, setup.seed, setup.guide, self.improving)
+        return QueryFn(setup.like or design.on_grid(setup.grid), self.query, **self.arguments)
 
 
 class KMeans(_ClusteringProblem):
@@ -117,11 +114,6 @@ class KMeans(_ClusteringProblem):
     meaning = "sum of squared distances"
     cost_power = 2
 
-    def combine_fn(self, setup: Setup) -> "QueryFn":
-        from pointsketch.transforms import KMeansFn
-
-        return KMeansFn(setup.grid, **self.arguments, **self._sketch_arguments(setup))
-
 
 class KMedian(_ClusteringProblem):
     """k centers with a low sum of distances"""
@@ -129,8 +121,3 @@ class KMedian(_ClusteringProblem):
     name = "kmedian"
     meaning = "sum of distances"
     cost_power = 1
-
-    def combine_fn(self, setup: Setup) -> "QueryFn":
-        from pointsketch.transforms import KMedianFn
-
-        return KMedianFn(setup.grid, **self.arguments, **self._sketch_arguments(setup))

@@ -7,23 +7,9 @@ from pointsketch.sketches import Grid
 from pointsketch.sketches.toolkit import (
     MAX_MEMORY,
     MOST_EPSILON,
-    least_memory,
     memory_for,
     memory_to_sample,
 )
-
-_POINTS_PER_CENTER = 50
-"""The excess cost is about k / (sample size), so a sample of this many keeps it near 2%."""
-
-_AMPLE_PER_CENTER = 300
-"""More would save under 0.3% of the cost, and each key pays for its sample in time."""
-
-_SOMETIMES_GUIDED, _ALWAYS_GUIDED = 32, 64
-"""For a guided sketch that is not sized from ε. With fewer columns than the first, a larger sample
-beats its cells at any k. From the second on, it is as accurate at any k, and far smaller."""
-
-_USUAL_EPSILON, _LARGE_EPSILON, _LARGE_PROBLEM = 0.01, 0.015, 100_000
-"""Where k times the columns is this large, fitting the guide takes much of a job's time."""
 
 _POINTS_PER_WITNESS = 10
 """For each center and outlier. With a sample this large, a point that is alone is seldom missed."""
@@ -61,21 +47,9 @@ class Sizing:
         """The memory that the problem calls for on this grid, if that is above the default."""
         return None
 
-    def memory_among_many(self, grid: Grid) -> int | None:
-        """The same for each of many keys. It may be below the default, to save time."""
-        return self.memory(grid)
-
     def may_gain_from_guide(self, columns: int) -> bool:
         """Whether a first pass should keep a pilot, from which a guide could be fitted."""
         return False
-
-    def gains_on(self, grid: Grid) -> bool:
-        """Whether it does gain, now that the grid is known."""
-        return True
-
-    def guided_epsilon(self, columns: int) -> float | None:
-        """The ε to size a guided sketch from, if the problem has such a sketch."""
-        return None
 
     def many_scales_epsilon(self, grid: Grid) -> float | None:
         """The ε to size an unguided one from, where the data has too many scales for a guide."""
@@ -84,34 +58,13 @@ class Sizing:
 
 @dataclass(frozen=True)
 class ClusteringSizing(Sizing):
+    """Such a problem gets its sketch from a `Design`."""
+
     k: int
-    needs_sample: bool = False
-    """Whether the sample itself is wanted, as for a coreset. It is larger with no guide."""
-    takes_guide: bool = True
 
     @property
-    def guided_centers(self) -> int | None:
-        return self.k if self.takes_guide else None
-
-    def memory(self, grid: Grid) -> int | None:
-        return memory_to_sample(grid, _POINTS_PER_CENTER * self.k)
-
-    def memory_among_many(self, grid: Grid) -> int | None:
-        if self.needs_sample:
-            return self.memory(grid)
-        return self.memory(grid) or least_memory(grid, _AMPLE_PER_CENTER * self.k)
-
-    def may_gain_from_guide(self, columns: int) -> bool:
-        return self.takes_guide and columns >= _SOMETIMES_GUIDED and not self.needs_sample
-
-    def gains_on(self, grid: Grid) -> bool:
-        short_of_points = memory_to_sample(grid, 2 * _POINTS_PER_CENTER * self.k) is not None
-        return short_of_points or grid.dimension >= _ALWAYS_GUIDED
-
-    def guided_epsilon(self, columns: int) -> float | None:
-        if self.epsilon is not None or self.needs_sample or not self.takes_guide:
-            return self.epsilon
-        return _USUAL_EPSILON if self.k * columns < _LARGE_PROBLEM else _LARGE_EPSILON
+    def guided_centers(self) -> int:
+        return self.k
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.preview import preview_of
 from pointsketch.pipelines.results.tracking import Tracker, label_of, spreads_of
 from pointsketch.sketches import Result, Sketch
-from pointsketch.sketches.toolkit import MORE_DELETES
+from pointsketch.sketches.toolkit import MORE_DELETES, space_of
 from pointsketch.transforms.results.origins import with_swapped_axes_named
 from pointsketch.transforms.results.tracker import WARM_QUERIES
 from pointsketch.transforms.rows import times
@@ -66,15 +66,15 @@ def answer_of(
     preview = None
     if result.status == "ok":
         preview = preview_of(sketch, problem.marks(result), columns)
-    centers = getattr(result, "centers", None)
+    centers, space = getattr(result, "centers", None), space_of(sketch)
     return Answer(
         problem=problem.name,
         result=with_swapped_axes_named(result, sketch),
         cluster_ids=None if centers is None else tuple(range(len(centers))),
         options=problem.options,
         columns=columns,
-        scale=sketch.grid.scale if hasattr(sketch, "grid") else None,
-        metric=sketch.grid.metric if hasattr(sketch, "grid") else None,
+        scale=space.scale if space else None,
+        metric=space.metric if space else None,
         sketch_bytes=size,
         preview=preview,
         coreset=problem.coreset_of(sketch),

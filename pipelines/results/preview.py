@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from pointsketch.sketches.toolkit import Floats, preview_points
+from pointsketch.sketches.toolkit import Floats, preview_points, space_of
 from pointsketch.transforms.rows.names import numbered
 
 _POINTS = 200
@@ -30,7 +30,7 @@ def preview_of(sketch: Any, marks: Floats | None, columns: Sequence[str] | None)
     if dimension > 2:
         axes = ["first principal axis", "second principal axis"]
         middle = points.mean(axis=0)
-        basis = _principal_axes(points - middle, np.array(sketch.grid.scale))
+        basis = _principal_axes(points - middle, np.array(space_of(sketch).scale))
     else:
         axes = [*(columns or numbered(dimension)), ""]
         middle = np.zeros(dimension)

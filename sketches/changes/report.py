@@ -14,9 +14,11 @@ from pointsketch.sketches.changes.evidence import Shift, Side
 from pointsketch.sketches.changes.regions import ONE_SIDED, Pair
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.results import EMPTY, OK, Plain
-from pointsketch.sketches.core.sampled import SampledSketch
+from pointsketch.sketches.core.sampled import PointSketch
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.guided.sketch import GuidedSketch
+from pointsketch.sketches.kmeans.growth import fixed_part, grew_apart
+from pointsketch.sketches.kmeans.sketch import KMeansSketch
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
 
@@ -131,11 +133,12 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
         >>> change.kind, change.center.round().tolist()
         ('appeared', [30.0, 30.0])
     """
-    if not isinstance(before, SampledSketch) or not before._keeps_points:
+    if not isinstance(before, PointSketch) or not before._keeps_points:
         raise InputError(f"a {getattr(before, 'kind', '')} sketch keeps no points to compare")
     before._check_alike(after, "compare")
     k = None if k is None else whole("k", k, 1, MAX_K)
     counts: dict[str, Any] = {"count_before": before.count, "count_after": after.count}
+    before, after, share_cells = _with_one_guide(before, after)
     try:
         samples = _sample_of(before), _sample_of(after)
     except NoAnswerError as reason:
@@ -145,7 +148,7 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
     comparison = _Comparison(before, samples)
     found = comparison.regions(k)
     changes = list(comparison.changes(found))
-    if isinstance(before, GuidedSketch) and all(map(len, samples)):
+    if share_cells and all(map(len, samples)):
         changes += comparison.changes_in_cells((before, after), found)
     changes = [_with_rows(change, before, after) for change in changes]
     changes.sort(key=lambda c: (_KINDS.index(c.kind), -abs(c.size_after[0] - c.size_before[0])))
@@ -153,11 +156,21 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
     return Changes(**counts, changes=changes, clusters=len(found), warnings=warnings)
 
 
+def _with_one_guide(before: Any, after: Any) -> tuple[Any, Any, bool]:
+    """The two sketches, and whether they then have sums over the same cells."""
+    if not isinstance(before, KMeansSketch):
+        return before, after, isinstance(before, GuidedSketch)
+    pair = fixed_part(after).__iadd__(before), fixed_part(before).__iadd__(after)
+    return *pair, not grew_apart(pair[0] + pair[1])
+
+
 def _with_rows(change: Change, before: Any, after: Any) -> Change:
     sketch = before if change.kind == "vanished" else after
     if not sketch.kept_columns or not sketch.count:
         return change
-    return replace(change, rows=sketch._kept_rows.nearest_to(sketch.grid.locate(change.center)[0]))
+    return replace(
+        change, rows=sketch._kept_rows.nearest_to(sketch._coordinates.locate(change.center)[0])
+    )
 
 
 def _sample_of(sketch: Any) -> Sample:
@@ -166,16 +179,16 @@ def _sample_of(sketch: Any) -> Sample:
     except NoAnswerError as reason:
         if str(reason) != EMPTY:
             raise
-        columns = np.empty((len(sketch.grid.bits), 0), np.uint32)
+        columns = np.empty((sketch._coordinates.dimension, 0), np.uint32)
         return Sample.whole(Rows(columns, np.empty(0, np.int64)))
     return sample
 
 
 class _Comparison:
-    def __init__(self, like: SampledSketch[Any], samples: tuple[Sample, Sample]) -> None:
-        self._grid = like.grid
+    def __init__(self, like: PointSketch[Any], samples: tuple[Sample, Sample]) -> None:
+        self._grid = like._coordinates
         self._samples = samples
-        self._pair = Pair(*(Side.of(sample, len(like.grid.bits)) for sample in samples))
+        self._pair = Pair(*(Side.of(sample, self._grid.dimension) for sample in samples))
 
     def regions(self, k: int | None) -> list[Bools]:
         """The clusters. If only small cells within them have changed, those cells instead."""

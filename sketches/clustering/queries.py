@@ -11,8 +11,8 @@ from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import Search, solve
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import PointSet, nearest
-from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.tables.sample import Z_95, Sample
 
@@ -56,7 +56,7 @@ class Clustering(Result):
         mean_intervals: Likewise, the two ends of a 95% interval around each of `means`.
 
     Example:
-        >>> from pointsketch.sketches import CoresetSketch
+        >>> from pointsketch.sketches import CoresetSketch, Grid
         >>> sketch = CoresetSketch(Grid([0], [100], resolution=1))
         >>> sketch.insert([0, 2, 90])
         >>> result = sketch.kmeans(k=2)
@@ -82,7 +82,7 @@ class Coreset(Result):
         weights: Positive numbers that add up to `count`, plus any unmatched deletes.
 
     Example:
-        >>> from pointsketch.sketches import CoresetSketch
+        >>> from pointsketch.sketches import CoresetSketch, Grid
         >>> sketch = CoresetSketch(Grid([0], [100], resolution=1))
         >>> sketch.insert([0, 2, 90])
         >>> sketch.coreset().weights.tolist()
@@ -101,7 +101,12 @@ def power_of(objective: Objective) -> int:
 
 
 def evaluate(
-    sample: Sample, grid: Grid, count: int, centers: Floats, power: int, optimism: float = 0.0
+    sample: Sample,
+    grid: Coordinates,
+    count: int,
+    centers: Floats,
+    power: int,
+    optimism: float = 0.0,
 ) -> Clustering:
     """The cost of `centers`, given in steps of the grid.
 
@@ -131,7 +136,7 @@ def evaluate(
 
 
 def cluster(
-    sample: Sample, grid: Grid, count: int, k: int, power: int, start: Floats | None = None
+    sample: Sample, grid: Coordinates, count: int, k: int, power: int, start: Floats | None = None
 ) -> Clustering:
     """At most k centers, largest cluster first."""
     centers = solve(sample.points, sample.weights, k, power, grid.project, start=start)
@@ -153,7 +158,7 @@ def cluster(
     return checks.warned(result, warnings)
 
 
-def rounding_margin(sample: Sample, grid: Grid, distances: Floats, power: int) -> float:
+def rounding_margin(sample: Sample, grid: Coordinates, distances: Floats, power: int) -> float:
     """How far rounding to the grid may have moved the cost.
 
     A move of δ changes a squared distance r² by 2rδ·cos θ + δ². The last term is taken at its
@@ -166,7 +171,7 @@ def rounding_margin(sample: Sample, grid: Grid, distances: Floats, power: int) -
         slopes, drifts = 2 * distances, np.full(len(sample), most**2)
     else:
         slopes, drifts = np.ones(len(sample)), most**2 / np.maximum(2 * distances, most)
-    half_step = 0.5
+    half_step = most / math.sqrt(grid.dimension)
     noise = half_step * math.sqrt(sample.total(sample.copies * slopes**2))
     return sample.total(drifts) + Z_95 * noise
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import Kept
@@ -24,21 +26,27 @@ KEPT_VALUES_DIFFER = (
 
 @dataclass(frozen=True, eq=False)
 class KeptRows:
-    """A sample whose rows are a grid point and then the `kept` values."""
+    """A sample whose rows end in the `kept` values."""
 
     sample: Sample
+    points: Floats
     kept: Kept
-    grid: Grid
-    deleted: Rows
-    """The rows that are known to have been deleted without having been inserted."""
+    grid: Coordinates
+    deleted: Floats
+    """The points of the rows that are known to have been deleted without having been inserted."""
 
-    def without_values(self) -> Sample:
-        """The sample of the points alone. If it is all of them, a delete needs to match no more."""
-        rows, dimension = self.sample.rows, self.grid.dimension
-        if not self.sample.exact:
-            return replace(self.sample, rows=Rows(rows.columns[:dimension], rows.weights))
-        rows = Rows.concatenate([rows, self.deleted])
-        return Sample.whole(Rows(rows.columns[:dimension], rows.weights).net())
+    @classmethod
+    def on_grid(cls, sample: Sample, kept: Kept, grid: Grid, deleted: Rows) -> tuple[Self, Sample]:
+        """For rows that begin with a grid point. With it comes the sample of the points alone.
+
+        If that is all of them, a delete needs to match no more than its point.
+        """
+        live, dead = (Rows(r.columns[: grid.dimension], r.weights) for r in (sample.rows, deleted))
+        points, gone = (np.ascontiguousarray(r.columns.T, np.float64) for r in (live, dead))
+        found = cls(sample, points, kept, grid, gone)
+        if sample.exact:
+            return found, Sample.whole(Rows.concatenate([live, dead]).net())
+        return found, replace(sample, rows=live)
 
     def describe(self, result: Clustering) -> Clustering:
         """The result with its clusters' examples and means."""
@@ -70,16 +78,11 @@ class KeptRows:
         return self.kept.texts(self.sample.rows.columns[:, chosen])
 
     @cached_property
-    def points(self) -> Floats:
-        return np.ascontiguousarray(self.sample.rows.columns[: self.grid.dimension].T, np.float64)
-
-    @cached_property
     def _surely_live(self) -> Bools:
         """A row may be the one that was meant by a delete of its point with other values."""
         if not len(self.deleted):
             return np.ones(len(self.sample), bool)
-        deleted = np.ascontiguousarray(self.deleted.columns[: self.grid.dimension].T, np.float64)
-        return np.asarray(nearest(self.points, deleted)[1] > 0)
+        return np.asarray(nearest(self.points, self.deleted)[1] > 0)
 
     def _mean(self, values: Floats, members: Ints) -> tuple[float | None, list[float] | None]:
         """The members' weighted mean, and a 95% interval, which takes at least two of a sample."""

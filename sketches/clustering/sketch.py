@@ -1,242 +1,81 @@
-"""The sketch for k-means and k-median."""
+"""The paper's sketch for k-means and k-median, which depends on no data."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Columns, Floats
+from pointsketch.sketches.base.arrays import Columns
 from pointsketch.sketches.base.errors import InputError
-from pointsketch.sketches.base.limits import MAX_K, memory_for, whole
-from pointsketch.sketches.clustering import choosing, queries
-from pointsketch.sketches.clustering.choosing import Choice
-from pointsketch.sketches.clustering.clouds import Clouds
-from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
+from pointsketch.sketches.base.limits import memory_for
+from pointsketch.sketches.clustering.clusterer import Clusterer
 from pointsketch.sketches.clustering.rows import KeptRows
-from pointsketch.sketches.clustering.solver import by_sensitivity
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
-from pointsketch.sketches.core.kept import Kept
+from pointsketch.sketches.core.kept import UNEQUAL
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
 from pointsketch.sketches.core.sketch import class_of
-from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.core.updates import Updates, as_reals, as_weights, total
 from pointsketch.sketches.tables.sample import Sample
 
-_UNEQUAL = "expected the kept values of each point, and of no others"
 
-
-class ClusteringSketch(SampledSketch[G]):
-    """The clustering queries, for any sketch that can give a sample."""
+class _WholeGrid(Grid):
+    """A grid on which every live point lay already."""
 
     @property
-    def kept_columns(self) -> tuple[str, ...]:
-        return self._spec.kept.columns if self._spec.kept else ()
+    def rounding(self) -> float:
+        return 0.0
 
-    @property
-    def measure_columns(self) -> tuple[str, ...]:
-        return self._spec.kept.measures if self._spec.kept else ()
 
-    @property
-    def extras(self) -> tuple[str, ...]:
-        return ("kept",) if self._spec.kept else ()
-
-    def keeping(self, columns: Sequence[str] = (), measures: Sequence[str] = ()) -> Self:
-        """An empty sketch like this one, whose rows also carry these values.
-
-        They play no part in distances, and a delete must repeat them. One that does not is always
-        reported while the sketch holds every row, and after that only if the sample shows it.
-
-        Args:
-            columns: Text for each center's `examples`. A value is cut to its first 64 bytes.
-            measures: Numbers for each center's `means`. NaN or None is left out of a mean.
-
-        Returns:
-            The new sketch, which adds only to others that keep the same values.
-
-        Raises:
-            InputError: There are no names or over 16, or this kind of sketch cannot keep any.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 99)).keeping(["city"], measures=["price"])
-            >>> sketch.insert([1, 90], kept={"city": ["Oslo", "Rome"], "price": [5, 7]})
-            >>> result = sketch.kmeans(k=2)
-            >>> result.examples, result.means
-            ([[{'city': 'Oslo'}], [{'city': 'Rome'}]], {'price': [5.0, 7.0]})
-        """
-        return self._of(self._spec.keeping(Kept.named(columns, measures)))
-
-    def kmeans(self, k: int, start: Any = None) -> Clustering:
-        """At most k centers with a low sum of squared distances from the live points.
-
-        Args:
-            k: The most centers.
-            start: Centers to begin from, such as yesterday's. They follow their clusters, and one
-                is given to another cluster only if that clearly lowers the cost.
-
-        Returns:
-            A `Clustering`.
-
-        Raises:
-            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
-            >>> sketch.insert([0, 2, 2, 90])
-            >>> sketch.kmeans(k=2).sizes.tolist()
-            [3.0, 1.0]
-        """
-        return self._cluster(k, "kmeans", start)
-
-    def kmedian(self, k: int, start: Any = None) -> Clustering:
-        """At most k centers with a low sum of distances from the live points.
-
-        Args:
-            k: The most centers.
-            start: Centers to begin from, such as yesterday's. They follow their clusters, and one
-                is given to another cluster only if that clearly lowers the cost.
-
-        Returns:
-            A `Clustering`.
-
-        Raises:
-            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
-            >>> sketch.insert([0, 2, 2, 90])
-            >>> round(sketch.kmedian(k=2).estimate, 1)
-            2.0
-        """
-        return self._cluster(k, "kmedian", start)
-
-    def choose_k(self, max_k: int = 20, min_k: int = 1, objective: Objective = "kmeans") -> Choice:
-        """The cost for a range of k, and a suggestion: the largest whose clusters stand apart.
-
-        If clusters overlap at every k, it is where the cost bends most. If it does not bend
-        either, it is `min_k`, with a warning. This is a rule of thumb, so look at the costs too.
-
-        Args:
-            max_k: The largest k to try. Of over 30 values, 30 at equal ratios are tried.
-            min_k: The least.
-            objective: "kmeans" or "kmedian".
-
-        Returns:
-            A `Choice`.
-
-        Raises:
-            InputError: The range is empty, or the objective is unknown.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 100))
-            >>> sketch.insert([middle + step / 10 for middle in (10, 70) for step in range(50)])
-            >>> sketch.choose_k(max_k=4).k
-            2
-        """
-        least = whole("min_k", min_k, 1, MAX_K)
-        ks = choosing.ks_between(least, whole("max_k", max_k, least, MAX_K))
-        power = power_of(objective)
-
-        def solve() -> Choice:
-            sample = self._sample()
-            results = [self._solve(sample, k, power) for k in ks]
-            located = (self.grid.locate(result.centers) for result in results)
-            apart = [choosing.stand_apart(sample.points, sample.weights, at) for at in located]
-            return choosing.choice_among(ks, results, apart)
-
-        return self._answer(Choice, solve)
-
-    def cost(self, centers: Any, objective: Objective = "kmeans") -> Clustering:
-        """The cost of any given centers on the live points, and their clusters' sizes.
-
-        Args:
-            centers: One in each row. They need not lie on the grid.
-            objective: "kmeans" or "kmedian".
-
-        Returns:
-            A `Clustering` with those centers.
-
-        Raises:
-            InputError: A center is no point, or the objective is unknown.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
-            >>> sketch.insert([0, 2, 2, 90])
-            >>> sketch.cost([[0], [90]]).estimate
-            8.0
-        """
-        located, power = self.grid.locate(centers), power_of(objective)
-        whole("the number of centers", len(located), 1, MAX_K)
-        return self._answer(
-            Clustering, lambda: self._described(self._evaluate(self._sample(), located, power))
-        )
-
-    def coreset(
-        self, size: int | None = None, k: int = 20, objective: Objective = "kmeans"
-    ) -> Coreset:
-        """Weighted points on which any centers cost about what they do on all of them.
-
-        Args:
-            size: If given, they are thinned to at most this many, by their sensitivity.
-            k: The number of centers for which sensitivity is judged.
-            objective: "kmeans" or "kmedian".
-
-        Returns:
-            A `Coreset`.
-
-        Raises:
-            InputError: An argument is out of range.
-
-        Example:
-            >>> sketch = CoresetSketch(Grid(0, 99, resolution=1))
-            >>> sketch.insert([0, 2, 2, 90])
-            >>> sketch.coreset().weights.tolist()
-            [1.0, 2.0, 1.0]
-        """
-        most = 2**62 if size is None else whole("size", size, 1, 2**62)
-        k, power = whole("k", k, 1, MAX_K), power_of(objective)
-
-        def solve() -> Coreset:
-            sample = self._sample()
-            picture, doubts = self._picture(sample, k, power)
-            points, weights = by_sensitivity(*picture.as_points(self.grid), most, k, power)
-            exact = sample.exact and len(points) == len(sample)
-            result = Coreset(
-                count=self.count, exact=exact, points=self.grid.restore(points), weights=weights
-            )
-            return checks.qualified(result, sample, doubts)
-
-        return self._answer(Coreset, solve)
-
-    def _cluster(self, k: int, objective: Objective, start: Any) -> Clustering:
-        k, power = whole("k", k, 1, MAX_K), power_of(objective)
-        if start is not None:
-            start = self.grid.locate(start)
-            whole("the number of centers to start from", len(start), 1, MAX_K)
-        return self._answer(
-            Clustering, lambda: self._described(self._solve(self._sample(), k, power, start))
-        )
+class ClusteringSketch(SampledSketch[G], Clusterer[G]):
+    """The clustering queries, for any sketch on a grid that can give a sample."""
 
     def _start(self, spec: Any) -> None:
         super()._start(spec)
-        self._kept_rows: KeptRows | None = None
-        """The rows behind the last sample that was drawn, if they carry values."""
+        self._fractions = 0
+        """On a grid that is meant for whole numbers, the net count of the rows that were not."""
+
+    @property
+    def _counts_fractions(self) -> bool:
+        return not checks.rounding(self._spec.grid)
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        is_whole = self._counts_fractions and not self._fractions
+        return _WholeGrid(*astuple(self.grid)) if is_whole else self.grid
 
     def _update(self, updates: Updates) -> None:
         if self._spec.kept:
             words = self._spec.kept.encode(updates.kept)
             shape: tuple[int, ...] = getattr(updates.points, "shape", ())
             if len(shape) == 2 and shape[0] != words.shape[1]:
-                raise InputError(_UNEQUAL)
+                raise InputError(UNEQUAL)
             updates = replace(updates, kept=words)
         super()._update(updates)
+        if self._counts_fractions:
+            rows = as_reals(updates.points, len(self.grid.lower), self.columns)
+            rounded = (rows != np.rint(rows)).any(axis=1)
+            self._fractions += total(as_weights(updates.weights, len(rows))[rounded])
+
+    def _merge(self, other: Self, sign: int) -> None:
+        super()._merge(other, sign)
+        self._fractions += sign * other._fractions
+
+    def _sections(self, canonical: bool) -> dict[str, bytes]:
+        count = self._fractions.to_bytes(16, "little", signed=True) if self._fractions else b""
+        return super()._sections(canonical) | {"fractions": count}
+
+    def _restore(self, sections: dict[str, memoryview]) -> None:
+        self._fractions = int.from_bytes(sections.pop("fractions", b"")[:16], "little", signed=True)
+        super()._restore(sections)
 
     def _encode(self, updates: Updates) -> Columns:
         columns = super()._encode(updates)
         if updates.kept is None:
             return columns
         if updates.kept.shape[1] != columns.shape[1]:
-            raise InputError(_UNEQUAL)
+            raise InputError(UNEQUAL)
         return np.vstack([columns, updates.kept])
 
     def _draw(self) -> Sample:
@@ -244,28 +83,18 @@ class ClusteringSketch(SampledSketch[G]):
             return super()._draw()
         if (rows := self._live_rows()) is None:
             sample = self._spec.sampler.sample(self._tables, self._spec.layout)
-            self._kept_rows = KeptRows(sample, kept, self.grid, sample.rows[:0])
+            deleted = sample.rows[:0]
         else:
-            self._kept_rows = KeptRows(Sample.whole(rows), kept, self.grid, rows[rows.weights < 0])
-        return self._kept_rows.without_values()
-
-    def _described(self, result: Clustering) -> Clustering:
-        return self._kept_rows.describe(result) if self._kept_rows else result
-
-    def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
-        return queries.cluster(sample, self.grid, self.count, k, power, start)
-
-    def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
-        return queries.evaluate(sample, self.grid, self.count, centers, power)
-
-    def _picture(self, sample: Sample, k: int, power: int) -> tuple[Clouds, list[str]]:
-        """What a coreset is made of, and every doubt that fitting k centers would raise."""
-        doubts = self._solve(sample, k, power).warnings
-        return Clouds.of_points(sample.points, sample.weights), doubts
+            sample, deleted = Sample.whole(rows), rows[rows.weights < 0]
+        self._kept_rows, sample = KeptRows.on_grid(sample, kept, self.grid, deleted)
+        return sample
 
 
 class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledSpec):
-    """A sketch from which k-means and k-median can be solved, with no sample of the data.
+    """The paper's sketch for k-means and k-median, which depends on no data.
+
+    Any two with the same arguments add, wherever they were made. `KMeansSketch` is smaller and
+    more accurate, and needs no grid.
 
     It follows "Nearly Optimal Dynamic k-Means Clustering for High-Dimensional Data" (Hu, Song, Yang
     and Zhong, 2018). Given `k` and `epsilon`, its size follows from them, as `saved_size` tells,

@@ -20,6 +20,7 @@ from pointsketch.sketches.tables.thinning import thin
 _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
 
+_GRAIN = 2.0**-46
 _MOST_STEPS = 200
 _MOST_BREATHS = 12
 _MOST_STARTS, _START_WORK = 10, 300_000
@@ -278,9 +279,13 @@ def recenter(
     """
     k, dimension = centers.shape
     moved, pulls, anchors = np.zeros((k, dimension)), np.zeros(k), np.zeros(k)
+    grains = np.zeros(k)  # within which floats cannot tell a point from its center
+    for c in range(k):
+        for j in range(dimension):
+            grains[c] += (_GRAIN * centers[c, j]) ** 2
     for i in range(len(points)):
         c = owners[i]
-        if power == 1 and squares[i] < 1e-12:
+        if power == 1 and squares[i] <= grains[c] + 1e-280:
             anchors[c] += weights[i]
             continue
         pull = weights[i] if power == 2 else weights[i] / np.sqrt(squares[i])

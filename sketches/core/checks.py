@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.metrics import EUCLIDEAN
 from pointsketch.sketches.core.results import Result
@@ -45,22 +46,30 @@ def qualified(result: R, sample: Sample, warnings: Iterable[str] = ()) -> R:
     return warned(sized, [*unmatched_deletes(sample.unmatched), *warnings])
 
 
-def rounding(grid: Grid) -> float:
+def rounding(grid: Coordinates) -> float:
     """The furthest that the grid may have moved a point, in steps.
 
     A sketch cannot see what rounding took away. A resolution of 1 that was chosen, by the user or
     by `Grid.covering`, is taken to mean that the values are whole numbers, which do not move.
     """
+    if not isinstance(grid, Grid):
+        return grid.rounding
     chosen = grid.metric == EUCLIDEAN and max(grid.bits) not in _DEFAULT_GRID_BITS
     if chosen and grid.resolution == 1 and all(factor.is_integer() for factor in grid.scale):
         return 0.0
     return grid.rounding
 
 
-def coarse_grid(grid: Grid, distance: float) -> list[str]:
+def coarse_grid(grid: Coordinates, distance: float) -> list[str]:
     """Warn if the answer rests on distances of about `distance` steps, which rounding blurs."""
     if distance >= _LEAST_ROUNDINGS * rounding(grid):
         return []
+    if not isinstance(grid, Grid):
+        return [
+            f"points were rounded by up to {grid.rounding * grid.resolution:.3g}, and the "
+            f"distances that matter are about {distance * grid.resolution:.3g}; sketch the live "
+            "rows anew, or use a finer resolution (--resolution)"
+        ]
     return [
         f"the grid is too coarse for this answer: points were rounded to steps of "
         f"{grid.resolution:.3g}, and the distances that matter are about "

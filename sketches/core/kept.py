@@ -16,6 +16,8 @@ from pointsketch.sketches.core.frames import column_names
 TEXT_BYTES = 64
 """A kept value is cut to this many bytes of UTF-8."""
 
+UNEQUAL = "expected the kept values of each point, and of no others"
+
 _MOST_COLUMNS = 16
 _TEXT = np.dtype(f"S{TEXT_BYTES}")
 _TEXT_WORDS, _MEASURE_WORDS = TEXT_BYTES // 4, 2

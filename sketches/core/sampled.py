@@ -1,6 +1,7 @@
 """Sketches of points on a grid that can give a weighted sample of the live ones."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
@@ -11,15 +12,15 @@ from pointsketch.sketches.base.arrays import Columns, Floats
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.base.limits import memory_for
 from pointsketch.sketches.core.buffered import (
-    RECOVERY_SHARE,
     BufferedSketch,
     BufferedSpec,
     recovery_size,
 )
+from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.core.sketch import Sketch
-from pointsketch.sketches.core.spec import added_later
+from pointsketch.sketches.core.spec import Spec, added_later
 from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.tables.records import Block, Layout
 from pointsketch.sketches.tables.sample import Sample
@@ -76,10 +77,42 @@ class SampledSpec(BufferedSpec):
         return {**super().shapes(), **self.sampler.shapes(self.layout)}
 
 
+P = TypeVar("P", bound=Spec, covariant=True)
+
+
+class PointSketch(Sketch[P]):
+    """A sketch that can give a weighted sample of its live points."""
+
+    _drawn: Sample | None = None
+    """The last sample. Whatever changes the sketch must forget it."""
+
+    @property
+    @abstractmethod
+    def _coordinates(self) -> Coordinates:
+        """Those of the sample's points."""
+
+    @property
+    def _keeps_points(self) -> bool:
+        """Whether the sample has whole points, and not a projection of them."""
+        return True
+
+    @abstractmethod
+    def _draw(self) -> Sample: ...
+
+    def _sample(self) -> Sample:
+        """All the live points if they are few, and a sample if not. Raises `NoAnswerError`.
+
+        It is kept until the next update, for further queries, so its arrays must not be changed.
+        """
+        if self._drawn is None:
+            self._drawn = self._draw()
+        return self._drawn
+
+
 G = TypeVar("G", bound=SampledSpec, covariant=True)
 
 
-class SampledSketch(BufferedSketch[G]):
+class SampledSketch(BufferedSketch[G], PointSketch[G]):
     """The base of the sketches for geometric problems."""
 
     _can_keep: ClassVar[bool] = False
@@ -94,12 +127,15 @@ class SampledSketch(BufferedSketch[G]):
     def columns(self) -> tuple[str, ...] | None:
         return self._spec.grid.columns
 
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self.grid
+
     def screen(self, updates: Updates) -> Mapping[int, str]:
         return self.grid.outside(updates.points)
 
     @property
     def _keeps_points(self) -> bool:
-        """Whether its rows begin with whole grid points, and not with a projection of them."""
         return self._spec.bits[: len(self.grid.bits)] == self.grid.bits
 
     def _encode(self, updates: Updates) -> Columns:
@@ -112,7 +148,6 @@ class SampledSketch(BufferedSketch[G]):
         if spec.kept and not self._can_keep:
             raise InputError(f"a {self.kind} sketch cannot keep columns")
         super()._start(spec)
-        self._drawn: Sample | None = None
 
     def _update(self, updates: Updates) -> None:
         self._drawn = None
@@ -121,15 +156,6 @@ class SampledSketch(BufferedSketch[G]):
     def _merge(self, other: Self, sign: int) -> None:
         self._drawn = None
         super()._merge(other, sign)
-
-    def _sample(self) -> Sample:
-        """All the live points if they are few, and a sample if not. Raises `NoAnswerError`.
-
-        It is kept until the next update, for further queries, so its arrays must not be changed.
-        """
-        if self._drawn is None:
-            self._drawn = self._draw()
-        return self._drawn
 
     def _draw(self) -> Sample:
         rows = self._live_rows()
@@ -149,14 +175,6 @@ def memory_to_sample(grid: Grid, points: int, parts: int = 1) -> int | None:
     return min(math.ceil(needed / 10**6) * 10**6, _MOST_SIZED_MEMORY)
 
 
-def least_memory(grid: Grid, points: int) -> int:
-    """The memory, in whole MB, that samples `points` and recovers as many whole as the default."""
-    layout, usual = Layout.of(grid.bits, 0), memory_for(grid.dimension, None)
-    for_sample = points * _BUCKETS_PER_POINT * layout.saved_bytes
-    for_recovery = (usual - recovery_size(layout, usual)[1]) / RECOVERY_SHARE
-    return min(math.ceil(max(for_sample, for_recovery) / 10**6) * 10**6, usual)
-
-
 def whole_rows(grid: Grid, memory: int | None) -> int:
     """About how many distinct points an unguided sketch for k-means recovers whole."""
     return recovery_size(Layout.of(grid.bits, 0), memory_for(grid.dimension, memory))[0] * 3 // 4
@@ -164,12 +182,12 @@ def whole_rows(grid: Grid, memory: int | None) -> int:
 
 def preview_points(sketch: Sketch[Any], size: int) -> tuple[Floats, Floats] | None:
     """At most `size` weighted live points that show the data's shape, if the sketch keeps any."""
-    if not isinstance(sketch, SampledSketch) or not sketch._keeps_points:
+    if not isinstance(sketch, PointSketch) or not sketch._keeps_points:
         return None
-    grid = sketch.grid
     try:
         sample = sketch._sample()
     except NoAnswerError:
         return None
+    grid = sketch._coordinates
     kept, chances = thin(np.sqrt(sample.weights), np.arange(len(sample)), size)
     return grid.restore(sample.points[kept, : grid.dimension]), sample.weights[kept] / chances

@@ -384,6 +384,10 @@ class Sketch(ABC, Generic[S]):
     def _sections(self, canonical: bool) -> dict[str, bytes]:
         return {name: packing.pack(self._tables[name]) for name in self._tables}
 
+    def _shared_sections(self) -> dict[str, bytes]:
+        """Those that any sketch made from this one has too, and need not carry to its holder."""
+        return {}
+
     def _restore(self, sections: dict[str, memoryview]) -> None:
         shapes = self._spec.shapes()
         if unknown := sections.keys() - shapes.keys():

@@ -7,7 +7,7 @@ to another cell than its insert. Products of 16-bit integers are exact, and also
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +62,7 @@ class Anchors:
     """`points` is an (anchors, dimension) array within ±`reach_of`."""
 
     points: Shorts
+    are_floats: ClassVar[bool] = False
 
     def nearest(self, tiles: Tiles) -> tuple[Ints, Ints]:
         """Each point's nearest anchor, and its squared distance to it less its own squared norm.
@@ -73,15 +74,30 @@ class Anchors:
         found = owners.reshape(-1)[: tiles.count].astype(np.int64)
         return found, 2 * scores.reshape(-1)[: tiles.count].astype(np.int64)
 
+    @property
+    def words(self) -> Words:
+        """The anchors, two columns to a word."""
+        return np.pad(self.points, [(0, 0), (0, self.points.shape[1] % 2)]).view(np.int32)
+
     @cached_property
     def packed(self) -> tuple[Words, Words]:
         """The anchors as (groups, pairs of columns, PRODUCT_ROWS), and half their squared norms."""
-        count, dimension = self.points.shape
-        padded = np.pad(self.points, [(0, -count % PRODUCT_ROWS), (0, dimension % 2)])
-        halves = np.full(len(padded), NEVER, np.int32)
-        halves[:count] = (np.einsum("aj,aj->a", self.points, self.points, dtype=np.int64) + 1) // 2
-        groups = padded.view(np.int32).reshape(len(padded) // PRODUCT_ROWS, PRODUCT_ROWS, -1)
-        return np.ascontiguousarray(groups.transpose(0, 2, 1)), halves
+        return self.packed_as(in_groups(len(self.points)))
+
+    def packed_as(self, names: Words) -> tuple[Words, Words]:
+        halves = (np.einsum("aj,aj->a", self.points, self.points, dtype=np.int64) + 1) // 2
+        return interleaved(self.words, names, 0), np.append(halves, NEVER).astype(np.int32)[names]
+
+
+def in_groups(count: int) -> Words:
+    """The names of so many anchors, and then −1 until the last group is full."""
+    return np.append(np.arange(count), [-1] * (-count % PRODUCT_ROWS)).astype(np.int32)
+
+
+def interleaved(words: Words, names: Words, blank: int) -> Words:
+    """The named rows as (groups, words, PRODUCT_ROWS). The name −1 gives a row of `blank`."""
+    rows = np.pad(words, [(0, 1), (0, 0)], constant_values=blank)[names]
+    return np.ascontiguousarray(rows.reshape(-1, PRODUCT_ROWS, words.shape[1]).transpose(0, 2, 1))
 
 
 @kernel

@@ -36,10 +36,9 @@ def add(table: Ints, guide: Guide, places: Places, weights: Ints) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cells that hold any points, in steps of the grid."""
+    """The cells that hold any points, in order of index."""
 
     indices: Ints
-    outer: Bools
     counts: Ints
     means: Floats
     variances: Floats
@@ -47,9 +46,6 @@ class Cells:
 
     offsets: Floats
     """The squared distance of the mean from the anchor."""
-
-    single: Bools
-    """Whether a cell holds copies of just one point, which is then its mean."""
 
     @classmethod
     def without(cls, table: Ints, guide: Guide, known: Rows, bits: int) -> Self:
@@ -64,13 +60,18 @@ class Cells:
         used = np.flatnonzero(table[:, 0])
         found = sums.Sums.read(table[used], len(guide.middle), bits)
         live = found.counts > 0
-        used, counts = used[live], found.counts[live]
-        means = found.coordinates[live] / counts[:, None]
-        offsets = np.square(means - guide.points[anchors[used]]).sum(axis=1)
-        squares = sums.joined(found.limbs[live]) / guide.fineness**2 / counts
-        variances = squares - offsets
-        single = (means == np.rint(means)).all(axis=1) & (np.abs(variances) <= 1e-14 * squares)
-        return cls(used, used >= len(guide), counts, means, variances.clip(min=0), offsets, single)
+        used, counts, limbs = used[live], found.counts[live], found.limbs[live]
+        # Both are exact modulo 2^64, and a sum of offsets from an anchor is far smaller.
+        gaps = found.coordinates[live] * guide.fineness
+        gaps -= counts[:, None] * guide.lattice[anchors[used]]
+        variances, offsets = sums.spreads(counts, limbs, gaps)
+        unit, means = guide.fineness**-2, found.coordinates[live] / counts[:, None]
+        return cls(used, counts, means, variances.clip(min=0) * unit, offsets * unit)
+
+    @property
+    def single(self) -> Bools:
+        """Whether a cell holds copies of just one grid point, which is then its mean."""
+        return np.asarray((self.means == np.rint(self.means)).all(axis=1) & (self.variances == 0))
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -89,6 +90,11 @@ class Cells:
     def find(self, rows: Ints) -> Ints:
         """The place here of each of these rows of the table, or -1 if it is not here."""
         return find(self.indices, rows)
+
+
+def radii(guide: Guide, cells: Cells) -> Floats:
+    """How far each cell's points can lie from its mean. An outer cell has no limit."""
+    return np.where(cells.indices < len(guide), 2 * guide.outer**0.5, np.inf)
 
 
 def find(keys: Ints, wanted: Ints) -> Ints:

@@ -169,6 +169,10 @@ class WideningCoresetSketch(Widening, CoresetSketch, kind="coreset-widening", sp
 
     _plain = CoresetSketch
 
+    @property
+    def _counts_fractions(self) -> bool:
+        return False
+
     def _outer_ring(self, grid: Grid) -> CoresetSketch:
         spec: Any = self._spec
         ring = CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
@@ -178,8 +182,8 @@ class WideningCoresetSketch(Widening, CoresetSketch, kind="coreset-widening", sp
         sample, kept = super()._draw(), self._spec.kept
         if not kept:
             return sample
-        self._kept_rows = KeptRows(sample, kept, self.grid, sample.rows[:0])
-        return self._kept_rows.without_values()
+        self._kept_rows, sample = KeptRows.on_grid(sample, kept, self.grid, sample.rows[:0])
+        return sample
 
 
 class WideningKCenterSketch(

@@ -32,7 +32,7 @@ def stratum_chances(strata: int) -> Floats:
 
 def strata_of(checksums: Ints, seed: int, purpose: str, strata: int) -> Ints:
     """Each row's stratum, drawn by `stratum_chances`, and anew for each purpose."""
-    return np.asarray(_addresses(checksums, salts(seed, purpose, 1)[0], 1, strata)[0])
+    return np.asarray(uniform_addresses(checksums, salts(seed, purpose, 1)[0], 1, strata)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,9 @@ class KeySampler:
         records[:, _KEY_WORDS : _KEY_WORDS + self.fields] = data
         scatter(
             table,
-            _addresses(block.checksums, salts(seed, "keys", 1)[0], self.columns, self.strata),
+            uniform_addresses(
+                block.checksums, salts(seed, "keys", 1)[0], self.columns, self.strata
+            ),
             records,
         )
 
@@ -125,7 +127,7 @@ def _keys(rows: Rows) -> Ints:
 
 
 @kernel
-def _addresses(checksums: Ints, salt: int, columns: int, strata: int) -> Ints:
+def uniform_addresses(checksums: Ints, salt: int, columns: int, strata: int) -> Ints:
     addresses = np.empty((1, len(checksums)), np.int64)
     for i in range(len(checksums)):
         hashed = mix(checksums[i] ^ salt)

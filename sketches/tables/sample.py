@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.sketches.base.arrays import Floats, Ints, dot
+from pointsketch.sketches.base.arrays import Bools, Floats, Ints, dot
 from pointsketch.sketches.tables.records import Rows
 
 Z_95 = 2.1
@@ -108,6 +108,13 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def __getitem__(self, chosen: Bools) -> Self:
+        """Some of its points, with their weights and chances as they are."""
+        arrays = {
+            name: getattr(self, name)[chosen] for name in ("rows", "chances", "weights", "copies")
+        }
+        return replace(self, classes=self.classes[:, chosen], **arrays)
 
     @property
     def exact(self) -> bool:

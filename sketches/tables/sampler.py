@@ -26,7 +26,7 @@ from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import whole
 from pointsketch.sketches.base.numba_internals import trailing_zeros
 from pointsketch.sketches.tables import field, repeats
-from pointsketch.sketches.tables.distinct import stratum_chances
+from pointsketch.sketches.tables.distinct import stratum_chances, uniform_addresses
 from pointsketch.sketches.tables.hashing import below, mix, salts
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Block, Layout, Rows, scatter
@@ -38,6 +38,7 @@ STRATA = 26
 _SIZED_FOR = 1_000_000
 """A sampler keeps within its memory up to this many distinct points."""
 
+_MOST_SPREAD = 256
 _AXES = 8
 _LEAST_GROUPS = 96
 _CLOSE_LEVELS = 8
@@ -65,7 +66,7 @@ class SamplingTable(ABC):
     """0 if there is no table of repeats."""
 
     def __post_init__(self) -> None:
-        whole("spread", self.spread, 1, 256)
+        whole("spread", self.spread, 1, _MOST_SPREAD)
         whole("strata", self.strata, 1, 32)
         for groups in self.groups:
             whole("groups", groups, 1, 2**28)
@@ -241,6 +242,30 @@ class Sampler(SamplingTable):
         levels, cell_hashes = _randomness(self, layout.seed)
         axes = self.projection.apply(block.columns, layout.seed, "sampler")
         return _addresses(axes, block.checksums, levels, cell_hashes, self.spread, self.strata)
+
+
+@dataclass(frozen=True)
+class UniformSampler(SamplingTable):
+    """One level, in which a row's hash alone picks its bucket. Repeats are left to other tables."""
+
+    groups: tuple[int, ...]
+    spread: int
+    strata: int = STRATA
+
+    repeat_buckets = 0
+
+    @classmethod
+    def of_columns(cls, columns: int) -> Self:
+        """The sampler with at most this many columns, and nearly as many."""
+        groups = -(-columns // _MOST_SPREAD)
+        return cls((groups,), columns // groups)
+
+    def add(self, tables: Tables, layout: Layout, block: Block) -> None:
+        scatter(tables["sampler"], self._addresses(layout, block), block.weighted)
+
+    def _addresses(self, layout: Layout, block: Block) -> Ints:
+        salt = salts(layout.seed, "uniform sampler", 1)[0]
+        return uniform_addresses(block.checksums, salt, self._columns, self.strata)
 
 
 def _levels(bits: tuple[int, ...]) -> tuple[Projection, tuple[int, ...]]:

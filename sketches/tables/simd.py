@@ -180,43 +180,70 @@ def transpose_square(
     return types.void(target, types.int64, types.int64, source, types.int64, types.int64), generate
 
 
-@intrinsic
-def pair_products(_: Any, target: Any, rows: Any, start: Any, lanes: Any, depth: Any) -> Any:
-    """A small matrix product, in which each int32 is a pair of int16 and · is their dot product.
+def _tile_sums(element: Any, add_term: Any, finish: Any) -> Any:
+    """An intrinsic that sums a term over `depth` steps, for some rows and a tile of lanes.
 
-    target[r, i] = Σ rows[start + p·PRODUCT_ROWS + r] · lanes[p·PRODUCT_LANES + i], over p below
-    `depth`, which is at least 1. The sums wrap at 32 bits.
+    Step p takes rows[start + p·PRODUCT_ROWS + r] and lanes[p·PRODUCT_LANES + i], and the result is
+    target[r, i]. All three arrays are int32, whatever their bits stand for. `depth` is at least 1.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        sums = ir.VectorType(ir.IntType(32), PRODUCT_LANES)
-        entry = builder.block
-        loop, done = builder.append_basic_block(), builder.append_basic_block()
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        step = builder.phi(_WORD)
-        totals = [builder.phi(sums) for _ in range(PRODUCT_ROWS)]
-        offset = builder.mul(step, _WORD(PRODUCT_LANES))
-        pairs = builder.load(_pointer(context, builder, lanes, arguments[3], offset, sums), align=4)
-        first = builder.add(arguments[2], builder.mul(step, _WORD(PRODUCT_ROWS)))
-        results = []
-        for r, total in enumerate(totals):
-            at = builder.add(first, _WORD(r))
-            pair = builder.load(_pointer(context, builder, rows, arguments[1], at, sums.element))
-            products = _pair_dots(builder, pairs, _splat(builder, pair, PRODUCT_LANES))
-            results.append(builder.add(total, products))
-            total.add_incoming(sums(None), entry)
-            total.add_incoming(results[-1], loop)
-        following = builder.add(step, _WORD(1))
-        step.add_incoming(_WORD(0), entry)
-        step.add_incoming(following, loop)
-        builder.cbranch(builder.icmp_signed("<", following, arguments[4]), loop, done)
-        builder.position_at_end(done)
-        for r, result in enumerate(results):
-            into = _pointer(context, builder, target, arguments[0], _WORD(r * PRODUCT_LANES), sums)
-            builder.store(result, into, align=4)
+    @intrinsic
+    def tile_sums(_: Any, target: Any, rows: Any, start: Any, lanes: Any, depth: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            sums = ir.VectorType(element, PRODUCT_LANES)
+            entry = builder.block
+            loop, done = builder.append_basic_block(), builder.append_basic_block()
+            builder.branch(loop)
+            builder.position_at_end(loop)
+            step = builder.phi(_WORD)
+            totals = [builder.phi(sums) for _ in range(PRODUCT_ROWS)]
+            offset = builder.mul(step, _WORD(PRODUCT_LANES))
+            line = _pointer(context, builder, lanes, arguments[3], offset, sums)
+            values = builder.load(line, align=4)
+            first = builder.add(arguments[2], builder.mul(step, _WORD(PRODUCT_ROWS)))
+            results = []
+            for r, total in enumerate(totals):
+                at = builder.add(first, _WORD(r))
+                value = builder.load(_pointer(context, builder, rows, arguments[1], at, element))
+                splat = _splat(builder, value, PRODUCT_LANES)
+                results.append(add_term(builder, total, values, splat))
+                total.add_incoming(sums(None), entry)
+                total.add_incoming(results[-1], loop)
+            following = builder.add(step, _WORD(1))
+            step.add_incoming(_WORD(0), entry)
+            step.add_incoming(following, loop)
+            builder.cbranch(builder.icmp_signed("<", following, arguments[4]), loop, done)
+            builder.position_at_end(done)
+            for r, result in enumerate(results):
+                word, at = finish(builder, result), _WORD(r * PRODUCT_LANES)
+                into = _pointer(context, builder, target, arguments[0], at, word.type)
+                builder.store(word, into, align=4)
 
-    return types.void(target, rows, types.int64, lanes, types.int64), generate
+        return types.void(target, rows, types.int64, lanes, types.int64), generate
+
+    return tile_sums
+
+
+def _add_pair_dots(builder: Any, total: Any, left: Any, right: Any) -> Any:
+    return builder.add(total, _pair_dots(builder, left, right))
+
+
+def _add_squared_gap(builder: Any, total: Any, left: Any, right: Any) -> Any:
+    gap = builder.fsub(left, right)
+    return builder.fadd(total, builder.fmul(gap, gap))
+
+
+def _negated_bits(builder: Any, values: Any) -> Any:
+    words = ir.VectorType(ir.IntType(32), PRODUCT_LANES)
+    return builder.sub(words(None), builder.bitcast(values, words))
+
+
+pair_products = _tile_sums(ir.IntType(32), _add_pair_dots, lambda _, sums: sums)
+"""A small matrix product, in which each word is a pair of int16. The sums wrap at 32 bits."""
+
+closeness = _tile_sums(ir.FloatType(), _add_squared_gap, _negated_bits)
+"""Minus the bits of squared float32 distances, which like a product is greatest for the nearest.
+Each is summed column by column with no fused step, so IEEE 754 fixes it on every machine."""
 
 
 @intrinsic

@@ -18,6 +18,9 @@ Points = NDArray[np.uint32]
 LIMBS, LIMB_BITS = 4, 20
 """A wide number is summed in this many parts, which leaves each room for 2^40 copies."""
 
+_CANCELLED = 1e-3
+"""A difference below this share of its terms has lost too many digits."""
+
 _TILE = 64
 _LIGHT = 2**28
 """A weight below this, times a coordinate, is still a signed residue."""
@@ -44,6 +47,21 @@ def joined(limbs: Ints) -> Floats:
             total = total * 2**LIMB_BITS + limbs[i, LIMBS - 1 - at]
         totals[i] = total
     return totals
+
+
+def spreads(counts: Ints, limbs: Ints, totals: Ints) -> tuple[Floats, Floats]:
+    """Each cell's variance and its mean's squared norm, from sums of points and of squared norms.
+
+    Where floats would cancel, the variance is worked out in Python's integers. It is negative only
+    if a delete matched no insert.
+    """
+    squares, norms = joined(limbs) / counts, np.square(totals / counts[:, None]).sum(axis=1)
+    variances = squares - norms
+    at = np.flatnonzero(variances < _CANCELLED * squares)
+    exact = sum(limbs[at, limb].astype(object) << limb * LIMB_BITS for limb in range(LIMBS))
+    exact = exact * counts[at].astype(object) - (totals[at].astype(object) ** 2).sum(axis=1)
+    variances[at] = exact.astype(np.float64) / np.square(counts[at], dtype=np.float64)
+    return variances, norms
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,9 +76,11 @@ def test_the_scale_that_is_offered_brings_back_a_column_that_was_rounded_away(co
     random = np.random.default_rng(0)
     columns = {"a": random.uniform(0, 9e6, 99), "b": random.uniform(0, 9e6, 99)}
     path = write_parquet("in.parquet", **columns, rate=(rates := random.uniform(0, 0.1, 99)))
-    command(*MEAN, path)
+    assert command.result(*MEAN, path)["centers"][0][2] == pytest.approx(rates.mean())
+    on_a_grid = *MEAN, path, "--bounds=0:9e6,0:9e6,0:1", "--save-sketch", "a.sketch"
+    command(*on_a_grid)
     assert "rounds away the values of 'rate'" in command.err
-    result = command.result(*MEAN, path, *advised(command, r"--scale \S+"))
+    result = command.result(*on_a_grid, *advised(command, r"--scale \S+"))
     assert result["centers"][0][2] == pytest.approx(rates.mean(), rel=1e-4)
     assert "warning" not in command.err
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from pointsketch.sketches import CoresetSketch, Sketch
+from pointsketch.sketches import KMeansSketch, Sketch
 from tests.every_problem import write_job
 from tests.support import ROOT, blobs, folder_bytes, read_lines, spans, write_parquet
 
@@ -42,7 +42,7 @@ def test_the_command_saves_the_librarys_sketch_and_gives_its_answer(command, str
     result = command.result(
         "kmeans", stream, *OP, "--k", 8, "--seed", 3, "--save-sketch", "a.sketch"
     )
-    plain = CoresetSketch(Sketch.load("a.sketch").grid, seed=3)
+    plain = KMeansSketch(8, columns=["x", "y"], seed=3) + Sketch.load("a.sketch").empty()
     plain.insert(POINTS)
     assert Path("a.sketch").read_bytes() == plain.to_bytes()
     assert set(FIELDS.split()) <= result.keys()
@@ -95,11 +95,11 @@ def test_merge_adds_and_subtracts_sketches_made_alike(command, stream, inserts):
     assert Path("sum.sketch").read_bytes() == Path("a.sketch").read_bytes()
     summary = command.result("inspect", "sum.sketch")
     assert (summary["kind"], summary["count"], summary["columns"]) == (
-        "coreset",
+        "kmeans",
         12_000,
         ["x", "y"],
     )
-    assert "resolution" in command("inspect", "sum.sketch")
+    assert "epsilon" in command("inspect", "sum.sketch")
     command("kmeans", inserts, "--k", 2, "--seed", 1, "--save-sketch", "c.sketch")
     assert "c.sketch: cannot merge: seed" in command.error(
         "merge", "a.sketch", "c.sketch", "--output", "d"
@@ -234,10 +234,11 @@ def test_init_writes_a_job_that_runs(command, stream):
     )
     assert (job["count"], job["columns"]) == (direct["count"], direct["columns"])
     assert job["estimate"] == pytest.approx(direct["estimate"], rel=0.02)
-    live = tomllib.loads(
-        command("init", stream, *OP, "--source", "pubsub://projects/p/subscriptions/s")
-    )
+    source = "--source", "pubsub://projects/p/subscriptions/s"
+    live = tomllib.loads(command("init", stream, *OP, *source))
     assert live["window"]
+    assert "bounds" not in live
+    live = tomllib.loads(command("init", stream, *OP, *source, "--problem", "maxcut"))
     assert all(
         low < POINTS.min() and high > POINTS.max()
         for low, high in [np.sort(np.ravel(live["bounds"]))[[0, -1]]]
@@ -274,7 +275,7 @@ def test_warnings_name_the_flag_that_helps(command):
     write_parquet("units.parquet", a=[1, 2], b=["3 kg", "$4.50"])
     command("kmeans", "units.parquet", "--k", 1)
     assert "'b' is left out" in command.err
-    command("kmeans", "in.parquet", *OP, "--k", 2, "--columns", "a", "--bounds", "-1e7:1e7")
+    command("kcenter", "in.parquet", *OP, "--k", 2, "--columns", "a", "--bounds", "-1e7:1e7")
     assert "finer --resolution" in command.err
 
 

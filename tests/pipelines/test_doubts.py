@@ -9,11 +9,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from pointsketch.pipelines.runtime.runners import Runner
-from pointsketch.sketches import CoresetSketch, Grid, Sketch
+from pointsketch.sketches import Grid, KCenterSketch, Sketch
 from tests.support import blobs, read_lines, spans, write_parquet
 
 POINTS = blobs(300, 2)
 KMEANS = "--k", 8, "--columns", "x,y", "--weight-column", "w"
+ON_A_GRID = *KMEANS, "--improving"
+"""Of the sketches for k-means, only this one has its grid chosen by a first pass."""
 
 
 def with_extreme(name, value, weights, **others):
@@ -36,18 +38,18 @@ def test_a_deleted_extreme_leaves_the_sketch_of_the_other_rows(command, value):
     result = command.result("kmeans", rows, *KMEANS, "--save-sketch", "a.sketch")
     assert_right(result)
     assert result["rows"] == {"read": 303, "deleted": 2, "rejected": 0}
-    saved = Sketch.load("a.sketch")
-    assert saved.grid.upper == Grid.covering(POINTS).upper
+    command("kcenter", rows, *KMEANS, "--save-sketch", "b.sketch")
+    assert Sketch.load("b.sketch").grid.upper == Grid.covering(POINTS).upper
 
 
 def test_the_grid_depends_on_neither_order_nor_sharding(command, monkeypatch):
     rows = with_extreme("a.parquet", 1e12, [1, -1])
-    command("kmeans", rows, *KMEANS, "--save-sketch", "a.sketch")
+    command("kcenter", rows, *KMEANS, "--save-sketch", "a.sketch")
     table = pq.read_table(rows).take(np.random.default_rng(0).permutation(302))
     for start in 0, 151:
         pq.write_table(table.slice(start, 151), f"part{start}.parquet")
     monkeypatch.setattr(Runner, "threads", 0)  # as on a cluster
-    command("kmeans", "part*.parquet", *KMEANS, "--save-sketch", "b.sketch")
+    command("kcenter", "part*.parquet", *KMEANS, "--save-sketch", "b.sketch")
     assert Path("a.sketch").read_bytes() == Path("b.sketch").read_bytes()
 
 
@@ -57,19 +59,20 @@ def test_an_extreme_that_is_deleted_under_another_key_stays_in_bounds(command):
     assert first["estimate"] == pytest.approx(1e6, rel=1e-4)
 
 
-def test_a_live_sentinel_gets_a_finer_grid(command):
-    result = command.result("kmeans", with_extreme("a.parquet", -9_999_999, [1]), *KMEANS)
+@pytest.mark.parametrize(("flags", "value"), [(ON_A_GRID, -9_999_999), (KMEANS, -1e30)])
+def test_a_live_sentinel_leaves_the_other_rows_their_digits(command, flags, value):
+    result = command.result("kmeans", with_extreme("a.parquet", value, [1]), *flags)
     assert_right(result)
-    assert min(center[0] for center in result["centers"]) == pytest.approx(-9_999_999)
+    assert min(center[0] for center in result["centers"]) == pytest.approx(value)
 
 
 def test_a_ruined_answer_carries_its_warning_into_every_output(command):
     rows = with_extreme("a.parquet", 1e18, [1])
-    table = command("kmeans", rows, *KMEANS)
+    table = command("kmeans", rows, *ON_A_GRID)
     assert "warning: the grid is too coarse" in table
     assert "exact" not in table
     for name in "r.jsonl", "r.parquet", "r.csv":
-        command("kmeans", rows, *KMEANS, "--output", name)
+        command("kmeans", rows, *ON_A_GRID, "--output", name)
     (written,) = read_lines("r.jsonl")
     assert (written["exact"], written["sample_size"]) == (False, 2)
     assert pq.read_table("r.parquet")["warnings"].to_pylist() == [written["warnings"]]
@@ -80,22 +83,20 @@ def test_a_ruined_answer_carries_its_warning_into_every_output(command):
 
 def test_the_advice_on_an_enormous_value_works(command):
     rows = with_extreme("a.parquet", 1e18, [1])
-    command("kmeans", rows, *KMEANS)
+    command("kmeans", rows, *ON_A_GRID)
     (bounds,) = (word for word in command.err.split() if word.startswith("--bounds="))
-    assert_right(command.result("kmeans", rows, *KMEANS, bounds, "--dead-letter", "bad.jsonl"))
+    assert_right(command.result("kmeans", rows, *ON_A_GRID, bounds, "--dead-letter", "bad.jsonl"))
     assert len(read_lines("bad.jsonl")) == 1
 
 
 def test_memory_follows_k_only_when_the_first_pass_chooses_the_spec(command):
-    rows, many = with_extreme("a.parquet", 0, []), ("--k", 2000, "--columns", "x,y")
-    command("kmeans", rows, *many, "--save-sketch", "chosen.sketch")
-    command("kmeans", rows, *many, "--bounds=-50:50", "--save-sketch", "stated.sketch")
+    rows, many = with_extreme("a.parquet", 0, []), ("--k", 5000, "--columns", "x,y")
+    command("kcenter", rows, *many, "--save-sketch", "chosen.sketch")
+    command("kcenter", rows, *many, "--bounds=-50:50", "--save-sketch", "stated.sketch")
     chosen, stated = Sketch.load("chosen.sketch"), Sketch.load("stated.sketch")
-    assert stated.empty() == CoresetSketch(stated.grid)
-    memory = tomllib.loads(command("init", rows, *many))["memory"]
-    assert chosen.empty() == CoresetSketch(chosen.grid, memory=int(memory[:-2]) * 10**6)
-    chosen.insert(np.random.default_rng(0).uniform(-5, 5, (400_000, 2)))
-    assert chosen.cost([[0, 0]]).sample_size > 30 * 2000
+    assert stated.empty() == KCenterSketch(stated.grid, k=5000)
+    memory = tomllib.loads(command("init", rows, *many, "--problem", "kcenter"))["memory"]
+    assert chosen.empty() == KCenterSketch(chosen.grid, k=5000, memory=int(memory[:-2]) * 10**6)
 
 
 def test_assign_lets_rows_beyond_the_reach_open_their_own_facilities(command):

@@ -32,18 +32,15 @@ def write_stream(path, order=slice(None)):
 
 
 def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(command, monkeypatch):
-    flags = "--k", 8, "--op-column", "op", *SMALL, "--save-sketch"
+    flags = "--k", 8, "--op-column", "op", "--epsilon", 0.02, "--save-sketch"
     result = command.result("kmeans", write_stream("a.parquet"), *flags, "a.sketch")
     monkeypatch.setattr(Runner, "threads", 0)  # as on a cluster
     shuffled = write_stream("b.parquet", np.random.default_rng(0).permutation(9000))
     command("kmeans", shuffled, *flags, "b.sketch")
     assert Path("a.sketch").read_bytes() == Path("b.sketch").read_bytes()
     sketch = Sketch.load("a.sketch")
-    assert (sketch.kind, result["warnings"]) == ("coreset-guided-sized", [])
-    assert (
-        spans(sketch._spec.guide.points, sketch.grid.locate(POINTS)).max() * sketch.grid.resolution
-        < 10
-    )
+    assert (sketch.kind, result["warnings"]) == ("kmeans", [])
+    assert not result["exact"]
     assert np.square(spans(POINTS, result["centers"])).sum() < 1.01 * 64 * len(POINTS)
 
     write_parquet("c.parquet", v=vectors(POINTS[:100] / 2))
@@ -55,30 +52,35 @@ def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(comman
     ("words", "kind"),
     [
         ("kcenter --k 8 --memory 2MB", "kcenter-guided"),
-        ("kmeans --k 8", "coreset"),  # which recovers all of these points
+        ("kmeans --k 8", "kmeans"),
+        ("kmeans --k 8 --guide sample.csv", "kmeans"),
+        ("kmeans --k 8 --metric cosine", "kmeans"),
+        ("kmeans --k 8 --metric cosine --columns x0,x1", "coreset"),
         ("kmeans --k 8 --memory 2MB --bounds=-99:99", "coreset"),
-        ("kmeans --k 8 --memory 600KB", "coreset-guided-sized"),
+        ("kmeans --k 8 --memory 600KB", "kmeans"),
         ("kmeans --k 8 --epsilon 0.2 --bounds=-99:99", "coreset-sized"),
         ("kmedian --k 8 --epsilon 0.2 --bounds=-99:99 --guide sample.csv", "coreset-guided-sized"),
         ("kmedian --k 8 --bounds=-99:99 --guide sample.csv", "coreset-guided"),
     ],
 )
-def test_a_sketch_is_guided_only_where_that_is_asked_for_or_helps(command, words, kind):
+def test_a_saved_sketch_is_on_a_grid_only_where_its_flags_always_gave_one(command, words, kind):
     write_parquet("a.parquet", **{f"x{j}": POINTS[:, j] for j in range(64)})
     header = ",".join(f"x{j}" for j in range(64))
     np.savetxt("sample.csv", POINTS[:300], "%.3f", ",", header=header, comments="")
     problem, *flags = words.split()
     command(problem, "a.parquet", *flags, "--save-sketch", "a.sketch")
     assert Sketch.load("a.sketch").kind == kind
+    assert ("keeps a sketch on a grid" in command.err) == kind.startswith("coreset")
 
 
 def test_init_gives_a_stream_its_guide(command):
     source = "pubsub://projects/p/subscriptions/s"
     flags = "--op-column", "op", "--metric", "cosine", *SMALL, "--source", source
+    flags += "--problem", "kcenter"
     command("init", write_stream("sample.parquet"), *flags, "--output", "job.toml")
     assert tomllib.loads(Path("job.toml").read_text())["guide"] == "sample.parquet"
     like = plan_stream(jobs.load("job.toml", {})).branches[0].like
-    assert (like.kind, like.grid.metric) == ("coreset-guided", "cosine")
+    assert (like.kind, like.grid.metric) == ("kcenter-guided", "cosine")
 
 
 def test_alpha_trades_the_size_of_an_unguided_sketch(command):
@@ -93,7 +95,7 @@ def test_refining_gives_each_key_and_window_its_exact_cost(command):
     rows = np.append(np.arange(12_000), np.arange(2000))
     columns = {"x": points[rows, 0], "y": points[rows, 1], "t": times[rows], "key": keys[rows]}
     write_parquet("a.parquet", **columns, w=np.append(weights, -weights[:2000]))
-    flags = "--k 5 --key-column key --time-column t --window 1m --weight-column w --memory 200KB"
+    flags = "--k 5 --key-column key --time-column t --window 1m --weight-column w --memory 50KB"
     rough = command.results("kmeans", "a.parquet", *flags.split())
     refined = command.results(
         "kmeans", "a.parquet", *flags.split(), "--refine", 2, "--save-sketch", "out"
@@ -105,9 +107,7 @@ def test_refining_gives_each_key_and_window_its_exact_cost(command):
         cost = np.square(spans(live, after["centers"])).sum()
         assert (after["count"], after["estimate"]) == (len(live), pytest.approx(cost, rel=1e-5))
         assert cost < np.square(spans(live, before["centers"])).sum()
-    assert [Sketch.load(path).kind for path in Path("out").iterdir()] == [
-        "coreset-guided-sized"
-    ] * 4
+    assert [Sketch.load(path).kind for path in Path("out").iterdir()] == ["kmeans"] * 4
 
 
 def test_cosine_reaches_the_result_and_assign(command):

@@ -86,7 +86,7 @@ def test_another_jobs_savepoint_is_refused_at_launch(command):
         "cumulative": True,
     }
     savepoints.check(Path.cwd().as_uri(), plan_of(window="1h", **settings))
-    assert not command.capsys.readouterr().err
+    assert "keeps a sketch on a grid" in command.capsys.readouterr().err
     with pytest.raises(InputError, match="other input, columns, windows"):
         savepoints.check(f"file:{Path.cwd()}/_metadata", plan_of(window="2h", **settings))
     savepoints.check("/on/the/cluster", plan_of())

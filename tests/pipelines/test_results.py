@@ -48,7 +48,7 @@ def test_the_command_answers_through_the_problems_combine_fn(command, monkeypatc
     def constant(self, sketch):
         return Clustering(count=sketch.count, status="asked")
 
-    monkeypatch.setattr(transforms.KMeansFn, "extract_output", constant, raising=False)
+    monkeypatch.setattr(transforms.QueryFn, "extract_output", constant, raising=False)
     assert command.result("run", "job.toml")["status"] == "asked"
 
 

@@ -16,6 +16,7 @@ from pointsketch.sketches import (
     ImprovingCoresetSketch,
     ImprovingF2Sketch,
     KCenterSketch,
+    KMeansSketch,
     LloydSketch,
     MaxCutSketch,
     RegressionSketch,
@@ -64,6 +65,14 @@ def _second_pass():
     return BallCountSketch(KINDS[0].filled(range(3000)), opening_cost=300)
 
 
+def _grown(sketch):
+    """Its guide has two stages, and leaves a third of the stream loose."""
+    for corner in points(range(0, 1800, 3)), points(range(1, 1800, 3)):
+        ids = np.arange(len(corner))
+        sketch.insert(corner, kept={"id": ids, "price": ids} if sketch.extras else None)
+    return sketch.empty()
+
+
 KINDS = [
     Kind("coreset", lambda: CoresetSketch(GRID, **SMALL), lambda s: s.kmeans(3)),
     Kind("kcenter", lambda: KCenterSketch(GRID, groups=LABELS, **SMALL), lambda s: s.kcenter(3)),
@@ -108,6 +117,12 @@ KINDS = [
         lambda: GuidedCoresetSketch(GRID, points(range(600)), k=3, epsilon=0.1, seed=7).keeping(
             ["id", "name"]
         ),
+        lambda s: s.kmeans(3),
+    ),
+    Kind("kmeans", lambda: _grown(KMeansSketch(3, epsilon=0.1, seed=7)), lambda s: s.kmeans(3)),
+    Kind(
+        "kmeans-kept",
+        lambda: _grown(KMeansSketch(3, epsilon=0.1, seed=7).keeping(["id"], ["price"])),
         lambda s: s.kmeans(3),
     ),
     Kind("lloyd", lambda: LloydSketch(GRID, points(range(4))), lambda s: s.clustering()),

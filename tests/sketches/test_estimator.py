@@ -37,7 +37,7 @@ def test_one_row_at_a_time_gives_the_centers_of_all(first, shift):
     assert model.forget(rows[:-1]).cluster_centers_[0] == pytest.approx(rows[-1], abs=0.01)
 
 
-def test_a_far_value_gets_a_finer_grid():
+def test_a_far_value_leaves_the_others_their_digits():
     model = SketchKMeans(4).fit(np.vstack([POINTS, [1e8, 0]]))
     assert model.sketch_.count == 6001
     assert model.inertia_ == pytest.approx(COST, rel=0.01)
@@ -48,8 +48,9 @@ def test_a_far_value_gets_a_finer_grid():
 def test_a_value_beyond_any_grid_counts_and_can_be_forgotten(far, is_first):
     batches = [np.vstack([POINTS, [far, 0]])] if is_first else [POINTS, [[far, 0]]]
     model = SketchKMeans(4)
-    with pytest.warns(UserWarning, match="give a grid"):
-        [model.partial_fit(batch) for batch in batches]
+    for batch in batches:
+        model.partial_fit(batch)
+    assert model.sketch_.count == 6001
     assert model.inertia_ == pytest.approx(COST, rel=0.02)
     assert np.abs(model.cluster_centers_).max() == pytest.approx(abs(far))
     assert np.abs(model.forget([[far, 0]]).cluster_centers_).max() < 30
@@ -62,7 +63,7 @@ def test_a_refused_batch_changes_nothing(rows, weights):
     fresh, fitted = SketchKMeans(3), SketchKMeans(3).fit(POINTS)
     before = fitted.sketch_.to_bytes(), fitted.labels_.tolist()
     for call in fresh.partial_fit, fitted.partial_fit, fitted.fit:
-        with pytest.raises(ValueError, match=r"weight|bounds|NaN"):
+        with pytest.raises(ValueError, match=r"weight|not a number|NaN"):
             call(rows, sample_weight=weights)
     assert (fitted.sketch_.to_bytes(), fitted.labels_.tolist()) == before
     with pytest.raises(NotFittedError):

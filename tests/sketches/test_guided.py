@@ -134,7 +134,7 @@ def test_heavy_points_that_share_a_cell_get_a_center_each():
 def test_heavy_points_that_stay_hidden_in_their_cells_bring_a_warning():
     result, ratio = with_heavy_points(100)
     assert ratio > 2
-    assert "heavily repeated points were not recovered" in result.warnings[0]
+    assert "better centers may well exist" in result.warnings[0]
 
 
 @pytest.mark.parametrize("kind", [GuidedCoresetSketch, GuidedKCenterSketch])

@@ -14,8 +14,7 @@ from pointsketch.sketches import (
     saved_size,
 )
 from pointsketch.sketches.guided.anchors import Anchors
-from pointsketch.sketches.sized.sizes import epsilon_within
-from pointsketch.sketches.sized.tree import Groups, Routes, paired
+from pointsketch.sketches.guided.tree import Groups, Routes
 from tests.support import spans
 
 
@@ -85,8 +84,6 @@ def test_the_size_follows_epsilon_and_is_told_beforehand(guided):
         sizes.append(len(fed(sized(guided, points, k=10, epsilon=epsilon), points).to_bytes()))
         assert sizes[-1] <= saved_size(grid, k=10, epsilon=epsilon, guided=guided) < 6 * sizes[-1]
     assert sizes[0] < sizes[1] / 1.5
-    within = epsilon_within(grid, 10, 600_000, guided=guided)
-    assert len(fed(sized(guided, points, k=10, epsilon=within), points).to_bytes()) <= 600_000
 
 
 def test_data_that_has_left_its_guide_gets_a_warning():
@@ -127,7 +124,9 @@ def test_a_search_of_every_group_finds_the_nearest_anchor(dimension):
         2 * random.integers(-999, 999, (n, dimension), np.int16) for n in (333, 50, 7)
     )
     heads = Anchors(heads)
-    owners, _ = Groups.of(anchors, heads).nearest(Routes.of(paired(rows), heads, probes=7))
+    owners, _ = Groups.of(Anchors(anchors), heads).nearest(
+        Routes.of(Anchors(rows).words, heads, probes=7)
+    )
     assert (owners == cdist(rows, anchors).argmin(axis=1)).all()
 
 

@@ -89,5 +89,5 @@ def test_the_first_pass_finds_the_place_among_other_fields():
 def test_the_first_pass_logs_a_field_that_its_grid_rounds_away(caplog):
     with local_pipeline() as pipeline:
         rows = [{"a": 1e6 * i, "b": 3e6 * (i % 9), "rate": i / 1000} for i in range(30)]
-        _ = pipeline | beam.Create(rows) | KMeans.Globally(k=1)
+        _ = pipeline | beam.Create(rows) | KCenter.Globally(k=1)
     assert "rounds away the values of 'rate'; a Grid's scale" in caplog.text

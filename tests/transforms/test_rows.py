@@ -27,7 +27,16 @@ from pointsketch.sketches import (
     Sketch,
     Updates,
 )
-from pointsketch.transforms import F2Fn, KCenterFn, KMeans, KMeansFn, RegressFn, Sketches, SketchFn
+from pointsketch.transforms import (
+    F2Fn,
+    KCenter,
+    KCenterFn,
+    KMeans,
+    KMeansFn,
+    RegressFn,
+    Sketches,
+    SketchFn,
+)
 from pointsketch.transforms.combining import accumulator, shuffle
 from tests.support import blobs, local_pipeline, write_lines
 
@@ -203,11 +212,11 @@ def test_a_metric_stands_for_the_grid_and_refinement_gives_the_exact_cost():
 
 def test_what_needs_a_grid_says_so():
     with pytest.raises(InputError, match="needs a grid"):
-        KMeansFn(k=2)
+        KCenterFn(k=2)
     endless = local_pipeline(streaming=True) | beam.Create([[1]])
     endless.is_bounded = False
     with pytest.raises(InputError, match="give the grid"):
-        endless | KMeans.Globally(k=2)
+        endless | KCenter.Globally(k=2)
 
 
 def test_an_accumulator_travels_without_its_guide():
@@ -284,7 +293,7 @@ def state():
     ours = [kind for kind in copyreg.dispatch_table if "pointsketch" in kind.__module__]
     return worker_handlers.DATA_BUFFER_TIME_LIMIT_MS, dir(sdk_worker), ours, logging.root.level
 before = state()
-from pointsketch.transforms import *
+from pointsketch.transforms import KCenter, KCenterFn, *
 from pointsketch.pipelines import *
 run(inputs=sys.argv[1], problem={"name": "f2"})
 assert state() == before

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches import Entries, InputError, Sketch, Updates
-from pointsketch.sketches.toolkit import from_bare_bytes, to_bare_bytes
+from pointsketch.sketches import Entries, InputError, KMeansSketch, Sketch, Updates
+from pointsketch.sketches.toolkit import from_bare_bytes, grow, is_full, to_bare_bytes
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.reader import PAIRED, UPSERTS, Reading, RowReader, first_fault
 from pointsketch.transforms.results.origins import with_origin
@@ -23,8 +23,8 @@ _REMARKS = b"{"
 class Accumulator:
     """`warnings` are about the rows' fields. `columns` are the coordinates, if none were named."""
 
-    def __init__(self, reader: RowReader, sketch: Sketch[Any]) -> None:
-        self._sketch = sketch
+    def __init__(self, reader: RowReader, like: Sketch[Any], sketch: Sketch[Any]) -> None:
+        self._like, self._sketch = like, sketch
         self._reader = reader
         self.waiting: list[Any] = []
         self.usual_type: type | None = None
@@ -40,12 +40,12 @@ class Accumulator:
         if isinstance(held, Accumulator):
             return held
         if isinstance(held, Sketch):
-            return cls(reader, held)
+            return cls(reader, like, held)
         remarks: dict[str, Any] = {}
         if held.startswith(_REMARKS):
             text, _, held = held.partition(b"\n")
             remarks = json.loads(text)
-        accumulator = cls(reader, from_bare_bytes(like, held))
+        accumulator = cls(reader, like, from_bare_bytes(like, held))
         accumulator.warnings.update(remarks.get("warnings", ()))
         accumulator._agree_on(remarks.get("columns"))
         return accumulator
@@ -85,6 +85,17 @@ class Accumulator:
         self.warnings |= other.warnings
         self._agree_on(other.columns)
 
+    @property
+    def is_full(self) -> bool:
+        """Whether its sketch has so many loose rows that it should be sent on, or else grow."""
+        return is_full(self._sketch)
+
+    def take_in(self, other: "Accumulator") -> None:
+        """Merge as the one total of its rows does, whose guide grows rather than fill memory."""
+        self.merge(other)
+        if self.is_full:
+            grow(self._sketch)
+
     def answer(self, query: str, arguments: Mapping[str, Any]) -> Any:
         """The sketch's result, with any warnings about its rows."""
         result = getattr(self.sketch, query)(**arguments)
@@ -99,11 +110,12 @@ class Accumulator:
 
     def simplest(self) -> Any:
         """The plain sketch, if that says all that this does."""
-        return self if self.waiting or self.warnings or self.columns else self._sketch
+        grows = isinstance(self._sketch, KMeansSketch)  # only this knows what its reader lacks
+        return self if self.waiting or self.warnings or self.columns or grows else self._sketch
 
     def to_bytes(self) -> bytes:
         """Without the spec, which whoever reads them has too."""
-        data = to_bare_bytes(self.sketch, canonical=False)
+        data = to_bare_bytes(self.sketch, canonical=False, like=self._like)
         if not (self.warnings or self.columns):
             return data
         remarks = {"warnings": sorted(self.warnings), "columns": self.columns}

@@ -9,6 +9,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindow, TimestampCombiner
 from apache_beam.utils.windowed_value import WindowedValue
 
+from pointsketch.sketches.toolkit import fixed_part
 from pointsketch.transforms.combining.accumulator import Accumulator
 from pointsketch.transforms.combining.shuffle import ByKey, Route, packed
 from pointsketch.transforms.combining.template import Template
@@ -66,7 +67,9 @@ class _Bundle(ByKey):
 
     def _begin(self, slot: Any, key: Any, window: Any, timestamp: Any, *specs: Any) -> _Open:
         reader, like = self._like(key, *specs)
-        self._open[slot] = _Open(key, window, Accumulator(reader, like.empty()), timestamp)
+        self._open[slot] = _Open(
+            key, window, Accumulator(reader, like, fixed_part(like)), timestamp
+        )
         return self._open[slot]
 
     def _add(self, slot: Any, held: _Open, element: Any) -> list[WindowedValue]:
@@ -75,15 +78,19 @@ class _Bundle(ByKey):
         before, held.size = held.size, held.accumulator.nbytes + _OVERHEAD_BYTES
         self._bytes += held.size - before
         self._open.move_to_end(slot)
+        if held.accumulator.is_full:
+            return list(self._emit(self._open.pop(slot)))
         return list(self._close(self._limit, 1))
 
     def _close(self, most_bytes: int, least_open: int) -> Iterator[WindowedValue]:
         while self._bytes > most_bytes and len(self._open) > least_open:
-            _, held = self._open.popitem(last=False)
-            self._bytes -= held.size
-            timestamp = held.timestamp if self._pick_time else held.window.max_timestamp()
-            for data in packed(held.accumulator.to_bytes(), self._route.spill):
-                yield WindowedValue((held.key, data), timestamp, [held.window])
+            yield from self._emit(self._open.popitem(last=False)[1])
+
+    def _emit(self, held: _Open) -> Iterator[WindowedValue]:
+        self._bytes -= held.size
+        timestamp = held.timestamp if self._pick_time else held.window.max_timestamp()
+        for data in packed(held.accumulator.to_bytes(), self._route.spill):
+            yield WindowedValue((held.key, data), timestamp, [held.window])
 
 
 @beam.typehints.with_input_types(Pair[K, Any])

@@ -1,4 +1,4 @@
-"""Finding the grid of bounded rows, as a side input for the pass that sketches them."""
+"""Finding bounded rows' grid or guide, as a side input for the pass that sketches them."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -9,14 +9,20 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
-from pointsketch.sketches import Grid, InputError, Sketch, Updates
-from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_COORDINATE
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, Updates
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    MAX_COORDINATE,
+    for_rows,
+    rows_to_foresee,
+    space_of,
+)
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
 from pointsketch.transforms.elements.reader import Reading, RowReader, Shape
 from pointsketch.transforms.gathering import Gathering
-from pointsketch.transforms.profiling.grids import fitted_grid
+from pointsketch.transforms.profiling.grids import fitted_grid, guide_for
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
 from pointsketch.transforms.rows.batch import POINTS, Batch
 from pointsketch.transforms.rows.grid_warnings import grid_warnings
@@ -31,24 +37,45 @@ def planned_template(pairs: beam.PCollection, unplanned: Unplanned, fields: Fiel
     """A side input with one `Template`, whose grid holds the rows of every key and window."""
     if not pairs.is_bounded:
         raise InputError("an unbounded source cannot be read twice, so give the grid")
-    elements = (
-        pairs | "Elements" >> beam.Values() | "AllWindows" >> beam.WindowInto(GlobalWindows())
-    )
-    shapes = (
-        elements
-        | "Top" >> beam.CombineGlobally(_TopFn(fields))
-        | "Shape" >> beam.Map(_shape_of, fields, unplanned.metric)
-    )
+    elements, shapes = _shapes(pairs, fields, unplanned.metric)
     if unplanned.metric != EUCLIDEAN:  # the metric has bounds of its own
         return beam.pvalue.AsSingleton(shapes | "Grid" >> beam.Map(_on_metric, unplanned))
     shape = beam.pvalue.AsSingleton(shapes)
-    templates = (
-        elements
-        | "Profile" >> beam.ParDo(_ProfileBundle(fields), shape)
-        | "Profiles" >> beam.CombineGlobally(_merged)
-        | "Grid" >> beam.Map(_on_fitted_grid, unplanned, shape)
-    )
+    profiles = _profiles(elements, fields, shape, None)
+    return beam.pvalue.AsSingleton(profiles | "Grid" >> beam.Map(_on_fitted_grid, unplanned, shape))
+
+
+def completed_template(
+    pairs: beam.PCollection, template: Template, fields: Fields, foresees: bool, needs_grid: bool
+) -> Any:
+    """For a `KMeansSketch`: a side input with one `Template` that knows the rows' columns.
+
+    If it `foresees`, its guide is grown on a sample, so that few rows have to be shuffled.
+    """
+    known = Shape.of(template.like)
+    elements, shapes = _shapes(pairs, fields, known.metric)
+    templates = shapes | "Columns" >> beam.Map(_with_columns, template)
+    if foresees or needs_grid:
+        like = beam.pvalue.AsSingleton(templates)
+        shape = beam.pvalue.AsSingleton(templates | "Known" >> beam.Map(lambda t: Shape.of(t.like)))
+        profiles = _profiles(elements, fields, shape, like if foresees else None)
+        templates = profiles | "Guide" >> beam.Map(_foreseeing, like, foresees, needs_grid)
     return beam.pvalue.AsSingleton(templates)
+
+
+def _shapes(pairs: beam.PCollection, fields: Fields, metric: str) -> tuple[Any, Any]:
+    """The elements of all keys and windows, and their one `Shape`."""
+    elements = (
+        pairs | "Elements" >> beam.Values() | "AllWindows" >> beam.WindowInto(GlobalWindows())
+    )
+    top = elements | "Top" >> beam.CombineGlobally(_TopFn(fields))
+    return elements, top | "Shape" >> beam.Map(_shape_of, fields, metric)
+
+
+def _profiles(elements: beam.PCollection, fields: Fields, shape: Any, guided: Any) -> Any:
+    """One `Profile`, whose pilot is large enough for the template that is to be `guided`."""
+    parts = elements | "Profile" >> beam.ParDo(_ProfileBundle(fields), shape, guided)
+    return parts | "Profiles" >> beam.CombineGlobally(_merged)
 
 
 class _TopFn(beam.CombineFn):
@@ -76,6 +103,8 @@ class _TopFn(beam.CombineFn):
 
 
 def _first_rows(element: Any) -> list[Any]:
+    if isinstance(element, Sketch):
+        return []
     element = element.points if isinstance(element, Updates) else element
     if kinds.is_row(element):
         return [dict(kinds.fields_of(element))]
@@ -103,11 +132,16 @@ class _ProfileBundle(Gathering):
 
     def start_bundle(self) -> None:
         super().start_bundle()
-        self._profiler = _profiler()
+        self._profiler = _profiler(0)
         self._reader: RowReader | None = None
 
-    def process(self, element: Any, shape: Shape) -> Iterator[Any]:
-        self._reader = self._reader or RowReader(self._fields, shape)
+    def process(self, element: Any, shape: Shape, guided: Template | None) -> Iterator[Any]:
+        if self._reader is None:
+            self._reader = RowReader(self._fields, shape)
+            if guided and isinstance(guided.like, KMeansSketch) and shape.width:
+                self._profiler = _profiler(rows_to_foresee(guided.like))
+        if isinstance(element, KMeansSketch):  # which has its guide already
+            return
         if isinstance(element, Sketch):
             raise InputError("a sketch has a grid already; give that grid, or use Query")
         try:
@@ -134,7 +168,7 @@ class _ProfileBundle(Gathering):
         yield from super().finish_bundle()
         if (profile := self._profiler.profile()).witnesses:
             yield GlobalWindows.windowed_value(profile)
-        self._profiler = _profiler()
+        self._profiler = self._profiler.emptied()
 
     def _add(self, block: Any) -> None:
         assert self._reader is not None
@@ -150,15 +184,33 @@ class _ProfileBundle(Gathering):
             self._profiler.add(usable)
 
 
-def _profiler() -> Profiler:
-    return Profiler(ProfileRequest(Schema()))
+def _profiler(pilot_rows: int) -> Profiler:
+    return Profiler(ProfileRequest(Schema(), pilot_rows))
 
 
 def _merged(profiles: Iterable[Profile]) -> Profile:
-    profiler = _profiler()
+    profiler = _profiler(0)
     for profile in profiles:
+        if profile.pilot is not None and not profiler.has_rows:
+            profiler = _profiler(profile.pilot.size)
         profiler.merge(profile)
     return profiler.profile()
+
+
+def _with_columns(shape: Shape, template: Template) -> Template:
+    like: Any = template.like
+    return Template(for_rows(like, shape.names or shape.width, None)) if shape.width else template
+
+
+def _foreseeing(profile: Profile, template: Template, foresees: bool, needs_grid: bool) -> Template:
+    like: Any = template.like
+    if profile.pilot is None:
+        return template
+    if (space := space_of(like)).metric == EUCLIDEAN:
+        _log_warnings(space, profile)
+    if needs_grid and space.metric == EUCLIDEAN:
+        like = for_rows(like, space.width, fitted_grid(profile, space.columns)[0])
+    return Template(guide_for(like, profile.pilot) if foresees else like)
 
 
 def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Template:
@@ -169,9 +221,13 @@ def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Tem
     grid, advice = fitted_grid(profile, shape.names or None)
     if advice:
         _LOG.warning("a few values lie too far from the rest for one grid to resolve both")
+    _log_warnings(grid, profile)
+    return Template(unplanned.make(grid))
+
+
+def _log_warnings(grid: Any, profile: Profile) -> None:
     for warning in () if profile.pilot is None else grid_warnings(grid, profile.pilot.points):
         _LOG.warning("%s", for_python(warning).replace("--", "a Grid's "))
-    return Template(unplanned.make(grid))
 
 
 def _on_unit_grid(unplanned: Unplanned, shape: Shape) -> Sketch[Any]:

@@ -24,6 +24,9 @@ class SketchFn(beam.CombineFn):
     pandas or polars), a bare point or an array of them, an `Updates`, or a sketch to merge in.
     Elements are never changed. A bad row fails the bundle, with its reason.
 
+    The accumulators of a `KMeansSketch` are its parts. Give one that has seen a sample, or use the
+    `Globally` and `PerKey` transforms, which see to it that only each key's total grows.
+
     Args:
         like: A sketch whose spec the accumulators take. Its points are ignored.
         **roles: What the fields of rows and tables mean. Each is optional:
@@ -89,7 +92,7 @@ class SketchFn(beam.CombineFn):
         others = map(self._opened, accumulators)
         total = next(others, None) or self._opened(self.create_accumulator())
         for other in others:
-            total.merge(other)
+            total.take_in(other)
         return total.simplest()
 
     def extract_output(self, accumulator: Any) -> Any:

@@ -13,7 +13,7 @@ from pointsketch.transforms.combining import shuffle
 from pointsketch.transforms.combining.accumulator import Accumulator
 from pointsketch.transforms.combining.bad_rows import without_bad_rows
 from pointsketch.transforms.combining.bundles import sketch_bundles
-from pointsketch.transforms.combining.first_pass import planned_template
+from pointsketch.transforms.combining.first_pass import completed_template, planned_template
 from pointsketch.transforms.combining.fns import sketch_of
 from pointsketch.transforms.combining.later_passes import LaterPass
 from pointsketch.transforms.combining.recipe import Recipe
@@ -119,8 +119,15 @@ class Combine(Merge):
                 "never does"
             )
         template: Any = recipe.like
+        is_global = isinstance(windowing.windowfn, beam.window.GlobalWindows)
+        grows = recipe.lets_totals_grow(is_global)
         if isinstance(template, Unplanned):
             template = planned_template(pairs, template, recipe.fields)
+        elif grows and pairs.is_bounded and fires_once(windowing):
+            foresees = is_global and not keyed
+            template = completed_template(
+                pairs, template, recipe.fields, foresees, bool(recipe.passes)
+            )
         bad = None
         if self._sets_bad_rows_aside:
             pairs, bad = without_bad_rows(pairs, recipe.fields, template, keyed, "SetAside")
@@ -131,13 +138,14 @@ class Combine(Merge):
             return self._as_beam_combines(pairs), bad
         bundles = sketch_bundles(windowing, recipe.fields, self._route, template, None)
         parts = pairs | "Bundles" >> bundles
-        totals = shuffle.add_up(parts, recipe.fields, self._route, template, None)
+        totals = shuffle.add_up(
+            parts, recipe.fields, replace(self._route, grows=grows), template, None
+        )
         if recipe.passes:
             totals = self._later_passes(totals, pairs if second is None else second, template)
         if recipe.query is None:
             return sketches_of(totals), bad
-        is_windowed = not isinstance(windowing.windowfn, beam.window.GlobalWindows)
-        extract = beam.ParDo(_Extract(recipe, is_windowed)).with_input_types(Pair[K, Any])
+        extract = beam.ParDo(_Extract(recipe, not is_global)).with_input_types(Pair[K, Any])
         result_type = self._fn.get_type_hints().simple_output_type("")
         return totals | "Extract" >> extract.with_output_types(Pair[K, result_type]), bad
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, KMeansSketch
+from pointsketch.sketches.toolkit import for_rows, shared_sections
 from pointsketch.transforms.combining.fns import QueryFn, SketchFn
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements.fields import Fields
@@ -28,6 +29,14 @@ class Recipe:
             known = _keeping(known, fields)
         return cls(known, fields, query, arguments, passes)
 
+    def lets_totals_grow(self, is_global: bool) -> bool:
+        """A sketch that is emitted may be added to other windows', or to the one that gave it its
+        guide. Its deletes would then miss, had it grown by itself."""
+        like = getattr(self.like, "like", None)
+        if not isinstance(like, KMeansSketch):
+            return False
+        return self.query is not None or (is_global and not shared_sections(like))
+
     def fn(self) -> SketchFn:
         """The CombineFn of its last pass. Making it checks the arguments."""
         like: Any = self.like.stand_in if isinstance(self.like, Unplanned) else self.like
@@ -36,7 +45,10 @@ class Recipe:
                 "the later passes of a refinement keep no columns; use one or the other"
             )
         if self.passes:
-            last = self.passes.likes(getattr(like, "like", like))[-1]
+            first = getattr(like, "like", like)
+            if isinstance(first, KMeansSketch):  # any two columns will do to check the arguments
+                first = for_rows(first, 2, None)
+            last = self.passes.likes(first)[-1]
             return QueryFn(last, self.passes.query, **vars(self.fields))
         roles = {**vars(self.fields), **self.arguments}
         return SketchFn(like, **roles) if self.query is None else QueryFn(like, self.query, **roles)

@@ -17,6 +17,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.metrics import Metrics
 
 from pointsketch.sketches import Sketch
+from pointsketch.sketches.toolkit import grow
 from pointsketch.transforms.combining.accumulator import Accumulator
 from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.elements.fields import Fields
@@ -40,6 +41,8 @@ class Route:
 
     fanout: int = 1
     spill: str | None = None
+    grows: bool = False
+    """Whether each key's total may grow its guide, since no later step adds it to another."""
 
 
 class ByKey(beam.DoFn):
@@ -61,40 +64,51 @@ class ByKey(beam.DoFn):
 @beam.typehints.with_input_types(Pair[K, Iterable[bytes]], Any, Any)
 @beam.typehints.with_output_types(Pair[K, Any])
 class _AddUp(ByKey):
+    """It emits nothing for an empty pane, which a runner may fire when a window ends."""
+
     def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
         key, parts = group
-        if total := self._total(key, parts, template, planned):
-            yield key, total
-
-    def _total(self, key: Any, parts: Any, template: Template, planned: Any) -> Accumulator | None:
-        """None for an empty pane, which a runner may fire when a window with lateness ends."""
         reader, like = self._like(key, template, planned)
         others = (Accumulator.of(reader, like, data) for data in unpacked(parts))
         if total := next(others, None):
             for other in others:
-                total.merge(other)
-        return total
+                total.take_in(other)
+            if self._route.grows:
+                grow(total.sketch)
+            yield key, total
 
 
 @beam.typehints.with_input_types(Pair[Pair[K, int], Iterable[bytes]], Any, Any)
 @beam.typehints.with_output_types(Pair[K, bytes])
-class _AddShare(_AddUp):
+class _AddShare(ByKey):
+    """A share is no total, so it is sent on when it is full."""
+
     def process(self, group: tuple[Any, Any], template: Template, planned: Any) -> Iterator[Any]:
         (key, _), parts = group
-        if total := self._total(key, parts, template, planned):
-            yield from ((key, part) for part in packed(total.to_bytes(), self._route.spill))
+        reader, like = self._like(key, template, planned)
+        others = (Accumulator.of(reader, like, data) for data in unpacked(parts))
+        while share := next(others, None):
+            while not share.is_full and (other := next(others, None)):
+                share.merge(other)
+            yield from ((key, part) for part in packed(share.to_bytes(), self._route.spill))
 
 
 def add_up(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> beam.PCollection:
     """From what `sketch_bundles` emits to one (key, `Accumulator`) pair for each key and window."""
-    if route.fanout > 1:
-        parts = (
-            parts
-            | "Scatter" >> beam.Map(_scattered, route.fanout)
-            | "GroupParts" >> beam.GroupByKey()
-            | "AddParts" >> beam.ParDo(_AddShare(fields, route), *specs)
-        )
+    parts = add_shares(parts, fields, route, *specs)
     return parts | "Group" >> beam.GroupByKey() | "Add" >> beam.ParDo(_AddUp(fields, route), *specs)
+
+
+def add_shares(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> Any:
+    """Fewer parts, if the route has a fanout."""
+    if route.fanout == 1:
+        return parts
+    return (
+        parts
+        | "Scatter" >> beam.Map(_scattered, route.fanout)
+        | "GroupParts" >> beam.GroupByKey()
+        | "AddParts" >> beam.ParDo(_AddShare(fields, route), *specs)
+    )
 
 
 def packed(data: bytes, spill: str | None = None) -> Iterator[bytes]:

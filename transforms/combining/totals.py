@@ -9,6 +9,7 @@ from apache_beam.transforms import trigger, userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.sketches import InputError, Sketch
+from pointsketch.sketches.toolkit import grow
 from pointsketch.transforms import hints, windowing
 from pointsketch.transforms.combining.shuffle import packed, unpacked
 from pointsketch.transforms.hints import K, Pair
@@ -102,6 +103,7 @@ def _sums(total: Any, addends: Iterable[_Addend]) -> Iterator[tuple[int, Sketch[
         for data in unpacked(by_window.pop(moment)):
             sketch: Sketch[Any] = Sketch.from_bytes(data)
             total = sketch if total is None else sketch.__iadd__(total)
+            grow(total)
         yield moment, total
 
 

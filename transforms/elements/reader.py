@@ -12,12 +12,13 @@ from pointsketch.sketches import (
     F2Sketch,
     ImprovingF2Sketch,
     InputError,
+    KMeansSketch,
     RegressionSketch,
     SignSketch,
     Sketch,
     Updates,
 )
-from pointsketch.sketches.toolkit import EUCLIDEAN, Ints
+from pointsketch.sketches.toolkit import EUCLIDEAN, Ints, space_of
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
 from pointsketch.transforms.rows import column_warnings, envelope, geography, ops
@@ -62,8 +63,11 @@ class Shape:
     def of(cls, like: Sketch[Any]) -> "Shape":
         if isinstance(like, F2Sketch | ImprovingF2Sketch):
             return cls(as_items=True, extras=like.extras)
-        grid = getattr(like, "grid", None)
-        width = len(grid.lower) if grid else like.describe()["spec"].get("dimension")
+        grid = space_of(like)
+        if isinstance(like, KMeansSketch):
+            width = grid.width
+        else:
+            width = len(grid.lower) if grid else like.describe()["spec"].get("dimension")
         return cls(
             width,
             like.columns or (),

@@ -1,11 +1,12 @@
-"""The grid for rows that a first pass has seen."""
+"""The grid, or the guide, for rows that a first pass has seen."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointsketch.sketches import Grid
+from pointsketch.sketches import Grid, KMeansSketch, Updates
+from pointsketch.sketches.toolkit import Pilot, foreseeing
 from pointsketch.transforms.profiling.extremes import Bulk
 from pointsketch.transforms.profiling.profile import Profile
 
@@ -25,3 +26,10 @@ def fitted_grid(
         return Grid(grid.lower, grid.upper, grid.resolution, scale, names), None
     grid = Grid(grid.lower, grid.upper, bulk.resolution_for(grid), scale, names)
     return grid, bulk.advice(grid)
+
+
+def guide_for(like: KMeansSketch, pilot: Pilot) -> KMeansSketch:
+    """An empty sketch whose guide has grown for the pilot's live rows, but for any that are bad."""
+    usable = pilot.weights > 0
+    usable[list(like.screen(Updates(pilot.rows)))] = False
+    return foreseeing(like, pilot.rows[usable], pilot.weights[usable])

@@ -62,6 +62,13 @@ class Profiler:
         self._found = Profile([], {})
         self._pilots = PilotCollector(max(request.pilot_rows, PILOT_ROWS))
 
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._found.witnesses)
+
+    def emptied(self) -> "Profiler":
+        return Profiler(self._request)
+
     def add(self, batch: Batch) -> None:
         schema, bulk, points = self._request.schema, self._request.bulk, batch.arrays[POINTS]
         columns = [points, *(batch.arrays["number", n][:, None] for n in schema.own_numbers)]

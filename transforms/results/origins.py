@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pointsketch.sketches import Result, Sketch
+from pointsketch.sketches import Result, Sketch, toolkit
 from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
 from pointsketch.transforms.labels.base import Space
 from pointsketch.transforms.rows import geography
@@ -19,7 +19,7 @@ _SPREAD_POINTS = 2000
 def with_origin(result: R, sketch: Sketch[Any], columns: Sequence[str] | None = None) -> R:
     if not isinstance(result, Result):
         return result
-    grid = getattr(sketch, "grid", None)
+    grid = toolkit.space_of(sketch)
     origin = Origin(
         columns=tuple(columns) if columns else sketch.columns,
         scale=grid.scale if grid else None,
@@ -33,7 +33,7 @@ def with_swapped_axes_named(result: R, sketch: Sketch[Any]) -> R:
 
     A spec cannot be put in order afterwards, since the sketch would no longer add to its kin.
     """
-    grid = getattr(sketch, "grid", None)
+    grid = toolkit.space_of(sketch)
     if not (isinstance(result, Result) and grid and grid.metric == "geo" and grid.columns):
         return result
     ordered = geography.in_order(grid.columns)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pointsketch.sketches import Grid
-from pointsketch.sketches.toolkit import EUCLIDEAN, Floats, Reals
+from pointsketch.sketches.toolkit import EUCLIDEAN, Floats, Reals, Space
 from pointsketch.transforms.rows.names import listing, numbered
 
 _LEAST_ROWS = 20
@@ -16,7 +16,7 @@ _LEAST_EMBEDDING = 8
 """With fewer columns than this, one of them may well set the direction."""
 
 
-def grid_warnings(grid: Grid, rows: Reals) -> Iterator[str]:
+def grid_warnings(grid: Grid | Space, rows: Reals) -> Iterator[str]:
     """What is wrong with measuring distances between these points on this grid."""
     points = rows.astype(np.float64)
     names = list(grid.columns or numbered(points.shape[1]))
@@ -26,8 +26,8 @@ def grid_warnings(grid: Grid, rows: Reals) -> Iterator[str]:
         return
     found = []
     if len(points) >= _LEAST_ROWS:
-        found = [*_swamped(grid, points, names), *_coarse(grid, points)]
-    yield from found or _rounded_away(grid, points, names)
+        found = [*_swamped(grid, points, names), *(_coarse(grid, points) if grid.rounding else ())]
+    yield from found or (_rounded_away(grid, points, names) if grid.rounding else ())
 
 
 def _drowned(points: Floats, names: list[str]) -> Iterator[str]:
@@ -45,7 +45,7 @@ def _drowned(points: Floats, names: list[str]) -> Iterator[str]:
         )
 
 
-def _swamped(grid: Grid, points: Floats, names: list[str]) -> Iterator[str]:
+def _swamped(grid: Grid | Space, points: Floats, names: list[str]) -> Iterator[str]:
     spreads = grid.locate(points).std(axis=0)
     others = np.linalg.norm(np.delete(spreads, spreads.argmax()))
     if others and spreads.max() > _SWAMPING * others:
@@ -56,7 +56,7 @@ def _swamped(grid: Grid, points: Floats, names: list[str]) -> Iterator[str]:
         )
 
 
-def _coarse(grid: Grid, points: Floats) -> Iterator[str]:
+def _coarse(grid: Grid | Space, points: Floats) -> Iterator[str]:
     located = grid.locate(points)
     error = np.sqrt(np.square(located - np.rint(located)).sum(axis=1).mean())
     marks = located[:: len(located) // 10]
@@ -68,7 +68,7 @@ def _coarse(grid: Grid, points: Floats) -> Iterator[str]:
         )
 
 
-def _rounded_away(grid: Grid, points: Floats, names: list[str]) -> Iterator[str]:
+def _rounded_away(grid: Grid | Space, points: Floats, names: list[str]) -> Iterator[str]:
     located = grid.locate(points)
     errors = np.sqrt(np.square(located - np.rint(located)).mean(axis=0))
     varies = np.ptp(points, axis=0) > 1e-12 * np.abs(points).max(axis=0)

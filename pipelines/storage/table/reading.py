@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from pointsketch.pipelines.storage.table import ranges, specs, state
 from pointsketch.pipelines.storage.table.commits import Commit, Row
+from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.ranges import ALL_TIME, During
 from pointsketch.pipelines.storage.table.state import Stored
-from pointsketch.sketches import InputError, Sketch
-from pointsketch.sketches.toolkit import from_bare_bytes
+from pointsketch.sketches import InputError, KMeansSketch, Sketch
+from pointsketch.sketches.toolkit import grow, without_guide
 from pointsketch.transforms.rows.names import listing
 from pointsketch.transforms.rows.windows import Interval
 
@@ -22,7 +23,7 @@ _MOST_TRIES = 20
 class Selection:
     """The rows of one problem that a question is about."""
 
-    like: Sketch[Any]
+    guides: Guides
     rows: list[Stored]
     span: Interval
     timezone: str | None
@@ -58,14 +59,43 @@ def read(question: Question, use: Callable[[Selection], T]) -> T:
     raise InputError(f"{folder} keeps changing in that range; leave its last window out")
 
 
-def sum_of(like: Sketch[Any], rows: Iterable[tuple[Row, bytes]]) -> Sketch[Any]:
-    total = like.empty()
-    for row, data in rows:
-        try:
-            total += from_bare_bytes(like, data)
-        except InputError as error:
-            raise InputError(f"the row for {state.spelt((row.start, row.end))}: {error}") from None
-    return total
+class Sums:
+    """Sketches that are added key by key, and across keys last of all.
+
+    A key's deletes find their inserts only under its own guide, which may not be another's.
+    """
+
+    def __init__(self, guides: Guides, rows: Iterable[tuple[Row, bytes]] = ()) -> None:
+        self._guides = guides
+        self._by_key: dict[str | None, Sketch[Any]] = {}
+        grows = isinstance(guides.like, KMeansSketch)
+        for row, data in rows:
+            self._add(row.key if grows else None, sketch_of(guides, row, data))
+
+    def empty(self) -> "Sums":
+        return Sums(self._guides)
+
+    def __iadd__(self, other: "Sums") -> Self:
+        for key, sketch in other._by_key.items():
+            self._add(key, sketch)
+        return self
+
+    def total(self) -> Sketch[Any]:
+        total = without_guide(self._guides.like) if self._by_key else self._guides.like.empty()
+        for sketch in self._by_key.values():
+            total += sketch
+        grow(total)
+        return total
+
+    def _add(self, key: str | None, sketch: Sketch[Any]) -> None:
+        self._by_key.setdefault(key, sketch.empty()).__iadd__(sketch)
+
+
+def sketch_of(guides: Guides, row: Row, data: bytes) -> Sketch[Any]:
+    try:
+        return guides.opened(data)
+    except InputError as error:
+        raise InputError(f"the row for {state.spelt((row.start, row.end))}: {error}") from None
 
 
 def _selection(question: Question, listed: list[Commit]) -> Selection:
@@ -92,7 +122,7 @@ def _selection(question: Question, listed: list[Commit]) -> Selection:
             "added; run one of those jobs again"
         )
     like = specs.load(folder, problem, rows[0].spec) if rows else specs.by_problem(folder)[problem]
-    return Selection(like, found, span, timezone)
+    return Selection(Guides(folder, problem, like), found, span, timezone)
 
 
 def _refuse_unknown(wanted: set[str], found: list[Stored], listed: list[Commit]) -> None:

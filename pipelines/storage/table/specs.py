@@ -46,19 +46,19 @@ def load(folder: str, problem: str, name: str) -> Sketch[Any]:
     return _loaded(_path(folder, problem, name)).empty()
 
 
-def adopt(folder: str, problem: str, like: Sketch[Any]) -> str:
-    """The spec's name. It is stored if it is the first. Raises `InputError` if it is another."""
+def adopt(folder: str, problem: str, like: Sketch[Any]) -> tuple[Sketch[Any], str]:
+    """The table's spec, and its name. The first is stored. Raises `InputError` for another."""
     stored = by_problem(folder).get(problem)
     try:
         like.empty().__iadd__(stored or like.empty())
     except InputError as error:
         reason = str(error).removeprefix("cannot merge: ")
         raise InputError(f"{folder} holds sketches of another spec: {reason}") from None
-    data = like.empty().to_bytes()
+    data = (stored or like.empty()).to_bytes()
     name = hashlib.sha256(data).hexdigest()[:16]
     if stored is None:
         files.write(_path(folder, problem, name), data)
-    return name
+    return stored or like.empty(), name
 
 
 @functools.lru_cache(maxsize=16)

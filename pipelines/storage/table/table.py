@@ -8,6 +8,7 @@ from typing import Any
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import ranges, reading, specs, state, writing
 from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.ranges import ALL_TIME, During
 from pointsketch.pipelines.storage.table.reading import Question, Selection
 from pointsketch.pipelines.storage.table.writing import Writer
@@ -78,7 +79,7 @@ class SketchTable:
         """
 
         def add_up(selection: Selection) -> Rollup:
-            total = reading.sum_of(selection.like, state.sketches_of(selection.rows))
+            total = reading.Sums(selection.guides, state.sketches_of(selection.rows)).total()
             return Rollup(total, selection.doubts)
 
         return reading.read(Question(self.folder, self.problem, during, keys), add_up)
@@ -123,8 +124,11 @@ class SketchTable:
 
         writing.commit(self.folder, rows())
 
-    def like(self) -> Sketch[Any]:
+    def like(self, key: str | None = None) -> Sketch[Any]:
         """An empty sketch with the table's spec, for the next rows to go into.
+
+        Args:
+            key: For a `KMeansSketch`, the key whose rows those are. It then has that key's guide.
 
         Returns:
             The sketch.
@@ -140,4 +144,5 @@ class SketchTable:
             ...     SketchTable(folder).like()
             <F2Sketch of 0 points>
         """
-        return specs.by_problem(self.folder)[specs.chosen_problem(self.folder, self.problem)]
+        problem = specs.chosen_problem(self.folder, self.problem)
+        return Guides(self.folder, problem, specs.by_problem(self.folder)[problem]).of(key)

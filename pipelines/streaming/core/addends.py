@@ -7,7 +7,7 @@ import json
 import math
 import struct
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.sketches import InputError, Sketch
+from pointsketch.sketches.toolkit import fixed_part, grow
 from pointsketch.transforms.rows.batch import ITEMS, POINTS, POSITION, Batch
 
 _LENGTH = struct.Struct("<I")
@@ -60,19 +61,18 @@ def sketch_rows(plan: Plan, batch: Batch) -> list[Sketch[Any]]:
 
 
 def empty(plan: Plan) -> list[Sketch[Any]]:
-    return [branch.like.empty() for branch in plan.branches]
+    return [fixed_part(branch.like) for branch in plan.branches]
 
 
 def add(plan: Plan, totals: list[Sketch[Any]], addends: Iterable[bytes]) -> None:
-    """Add the addends to a sketch for each branch."""
+    """Add the addends to a sketch for each branch, whose guide may grow."""
     waiting: list[Batch] = []
     waiting_rows = 0
     for addend in addends:
         header, body = opened(addend)
         if "sketches" in header:
-            for total, size in zip(totals, header["sketches"], strict=True):
-                total += Sketch.from_bytes(bytes(body[:size]))
-                body = body[size:]
+            for total, sketch in zip(totals, _sketches(header, body), strict=True):
+                total += sketch
             continue
         waiting.append(_batch(arrays_in(header, body)))
         waiting_rows += len(waiting[-1])
@@ -81,6 +81,19 @@ def add(plan: Plan, totals: list[Sketch[Any]], addends: Iterable[bytes]) -> None
             waiting, waiting_rows = [], 0
     if waiting:
         _update(plan, totals, waiting)
+    for total in totals:
+        grow(total)
+
+
+def sketches_in(addend: bytes) -> list[Sketch[Any]]:
+    """One for each branch, or none if it holds rows."""
+    return list(_sketches(*opened(addend)))
+
+
+def _sketches(header: dict[str, Any], body: memoryview) -> Iterator[Sketch[Any]]:
+    for size in header.get("sketches", ()):
+        yield Sketch.from_bytes(bytes(body[:size]))
+        body = body[size:]
 
 
 def opened(addend: bytes) -> tuple[dict[str, Any], memoryview]:
@@ -116,3 +129,4 @@ def _update(plan: Plan, sketches: Sequence[Sketch[Any]], batches: Sequence[Batch
     batch = Batch.concatenate(batches)
     for branch, sketch in zip(plan.branches, sketches, strict=True):
         sketch.update(branch.updates(batch))
+        grow(sketch)

@@ -18,6 +18,7 @@ from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.caveats import TOO_LATE, Caveats
 from pointsketch.pipelines.streaming.core.clusters import KeyClusters, forget_silent_keys
+from pointsketch.pipelines.streaming.core.guides import KeyGuides
 from pointsketch.pipelines.streaming.core.schedule import Pane, Rules
 from pointsketch.pipelines.streaming.core.shard import TOTAL, Held, KeyState, Shard
 from pointsketch.pipelines.streaming.core.slices import SliceRows
@@ -68,6 +69,7 @@ class WindowAggregator:
         self._names = names
         self._shard = shard
         self._store = store
+        self._guides = KeyGuides(plan, store)
         self._windowing = plan.windowing
         job = plan.job
         self._rules = Rules(self._windowing, job.settle, job.allowed_lateness, job.early)
@@ -211,8 +213,8 @@ class WindowAggregator:
         state.slices[start] = Held(folded_bytes=len(addend))
 
     def _sum(self, key: str, starts: Iterable[int]) -> list[Sketch[Any]]:
-        totals = addends.empty(self._plan)
-        addends.add(self._plan, totals, (p for at in starts for p in self._store.read(key, at)))
+        totals = self._guides.empty(key)
+        self._guides.add(key, totals, (p for at in starts for p in self._store.read(key, at)))
         return totals
 
     def _sums(
@@ -224,11 +226,11 @@ class WindowAggregator:
                 start, end = pane.window
                 yield self._sum(key, (at for at in state.slices if start <= at < end))
             return
-        totals = addends.empty(self._plan)
+        totals = self._guides.empty(key)
         waiting = sorted(state.slices, reverse=True)
         for pane in panes:
             while waiting and waiting[-1] < pane.window[1]:
-                addends.add(self._plan, totals, self._store.read(key, waiting.pop()))
+                self._guides.add(key, totals, self._store.read(key, waiting.pop()))
             yield totals
 
     def _reports(
@@ -260,7 +262,13 @@ class WindowAggregator:
                 self._store.remove(key, at)
                 del state.slices[at]
         if not state.schedule.windows:
-            del self._shard.keys[key]
+            self._forget(key)
+        else:
+            self._guides.trim(key, state.slices)
+
+    def _forget(self, key: str) -> None:
+        del self._shard.keys[key]
+        self._guides.forget(key)
 
     def _close_total(self, key: str, state: KeyState, until: int) -> None:
         closed = [at for at in state.slices if at < until]
@@ -273,6 +281,7 @@ class WindowAggregator:
         may_forget = not state.schedule.windows and not self._plan.job.start_from
         if may_forget and all(not total.count and total == total.empty() for total in totals):
             self._shard.close((TOTAL, until))
-            del self._shard.keys[key]
+            self._forget(key)
         else:
             self._replace(key, state, TOTAL, totals)
+            self._guides.trim(key, state.slices)

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from pointsketch.pipelines.planning import designs
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_stream
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import Grid, Sketch, widening
-from pointsketch.sketches.toolkit import EUCLIDEAN, Widening, can_widen
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, widening
+from pointsketch.sketches.toolkit import EUCLIDEAN, can_widen, space_of, without_guide
 from pointsketch.transforms import QueryFn
 from pointsketch.transforms.rows import geography, times
 
@@ -23,44 +24,81 @@ _FIRST_STEPS = 2**18
 """With a resolution but no bounds, the innermost grid reaches so far from 0; with neither, to 1."""
 
 
-def plan_live(job: Job) -> Plan:
-    """Settle a live job."""
+def plan_live(job: Job, gridless: bool | None = None) -> Plan:
+    """Settle a live job. Unless it is told, its flags decide whether k-means has no grid."""
+    if gridless is None:
+        gridless = not designs.keeps_its_grid(job, 0)
     if job.start_from:
         return _from_snapshots(job)
     is_free = not (job.bounds or job.like or job.guide) and job.metric == EUCLIDEAN
     if is_free and any(problem.on_grid for problem in job.problems):
         reach = _FIRST_STEPS * job.resolution if job.resolution else 1.0
-        if widened := _widened(_planned_within(job, [(-reach, reach)])):
+        if widened := _widened(_planned_within(job, [(-reach, reach)], gridless)):
             return widened
-    return plan_stream(job)
+    return plan_stream(job, gridless)
+
+
+def with_coordinates(plan: Plan, coordinates: Sequence[str]) -> Plan:
+    """The plan for a job whose columns have turned out to be arrays, with these elements."""
+    if plan.schema.with_coordinates(coordinates).columns != plan.schema.columns:
+        return plan
+    return plan_live(plan.job.model_copy(update={"columns": tuple(coordinates)}))
 
 
 def resumed(plan: Plan, specs: Sequence[Sketch[Any]]) -> Plan:
     """The plan that goes on from sketches of these specs, if they differ only in their bounds,
-    or in having the longitude first."""
+    in whether they have a grid, or in having the longitude first."""
     job, first = plan.job, _first_grid(specs)
-    if [*specs] == [branch.like for branch in plan.branches] or job.like or job.start_from:
+    if _has_specs(plan, specs) or job.like or job.start_from:
         return plan
+    gridless = any(isinstance(spec, KMeansSketch) for spec in specs)
+    if gridless != plan.grows and _has_specs(plan := _replanned(plan, gridless), specs):
+        return plan
+    if gridless and len(specs) == len(plan.branches):
+        branches = map(_with_stored_size, plan.branches, specs)
+        if _has_specs(plan := replace(plan, branches=tuple(branches)), specs):
+            return plan
     if first and _has_longitude_first(first, plan.schema.coordinates):
         names = (branch.name for branch in plan.branches)
-        return plan_stream(job, SavedSpecs(dict(zip(names, specs, strict=False))))
+        return plan_stream(job, gridless, SavedSpecs.having(dict(zip(names, specs, strict=False))))
     if first is None or len(first.lower) != len(plan.schema.coordinates) or not _covers(job, first):
         return plan
-    original = _planned_within(job, [*zip(first.lower, first.upper, strict=True)])
+    original = _planned_within(job, [*zip(first.lower, first.upper, strict=True)], gridless)
     return _widened(original) or plan
 
 
-def limit_of(plan: Plan) -> Grid | None:
-    """The stated bounds, if the sketches would take rows beyond them."""
-    job, names = plan.job, plan.schema.coordinates
-    if not job.bounds or not any(isinstance(branch.like, Widening) for branch in plan.branches):
-        return None
-    lower, upper = np.array(job.bounds)[: len(names)].T
-    return Grid(lower, upper, columns=names)
+def on_grids(plan: Plan) -> Plan:
+    """The plan that earlier releases made of the job, whose state may be in a savepoint."""
+    return _replanned(plan, gridless=False) if plan.grows else plan
+
+
+def _replanned(plan: Plan, gridless: bool) -> Plan:
+    try:
+        return plan_live(plan.job, gridless)
+    except InputError:  # the job could not run in that way, so no state is from that
+        return plan
+
+
+def _with_stored_size(branch: Branch, stored: Sketch[Any]) -> Branch:
+    """A `KMeansSketch` answers for another k too, so it goes on with the size that it has."""
+    if not (branch.grows and isinstance(stored, KMeansSketch)):
+        return branch
+    own, theirs = (sketch.describe()["spec"] for sketch in (branch.like, stored))
+    if any(own[name] != theirs[name] for name in ("space", "kept", "seed")):
+        return branch
+    if any(problem.sizing.epsilon not in (None, theirs["epsilon"]) for problem in branch.problems):
+        monitor.tell(
+            "warning: the checkpoint has its spec already, so --epsilon will not change it"
+        )
+    return _with_like(branch, stored)
+
+
+def _has_specs(plan: Plan, specs: Sequence[Sketch[Any]]) -> bool:
+    return [*specs] == [without_guide(branch.like) for branch in plan.branches]
 
 
 def _from_snapshots(job: Job) -> Plan:
-    plan = _planned_within(job, None)
+    plan = _planned_within(job, None, gridless=False)
     branches = (
         replace(branch, start=branch.start and branch.start.in_the_present(times.now()))
         for branch in plan.branches
@@ -75,23 +113,27 @@ def _from_snapshots(job: Job) -> Plan:
     return replace(plan, job=job.model_copy(update={"bounds": None}))
 
 
-def _planned_within(job: Job, bounds: Sequence[tuple[float, float]] | None) -> Plan:
+def _planned_within(job: Job, bounds: Sequence[tuple[float, float]] | None, gridless: bool) -> Plan:
     stated = {name: getattr(job, name) for name in job.model_fields_set - {"bounds"}}
     if bounds:
         stated["bounds"] = tuple(bounds)
-    return replace(plan_stream(Job.model_construct(**stated)), job=job)
+    return replace(plan_stream(Job.model_construct(**stated), gridless), job=job)
 
 
 def _widened(plan: Plan) -> Plan | None:
     """None if one of its sketches has a grid that cannot widen."""
-    if not all(can_widen(branch.like) for branch in plan.branches if branch.lead.on_grid):
+    gridded = [branch for branch in plan.branches if branch.lead.on_grid and not branch.grows]
+    if not all(can_widen(branch.like) for branch in gridded):
         return None
-    branches = (_widened_branch(b, plan.job) if b.lead.on_grid else b for b in plan.branches)
+    branches = (_widened_branch(b, plan.job) if b in gridded else b for b in plan.branches)
     return replace(plan, branches=tuple(branches))
 
 
 def _widened_branch(branch: Branch, job: Job) -> Branch:
-    like = widening(branch.like, memory=job.memory)
+    return _with_like(branch, widening(branch.like, memory=job.memory))
+
+
+def _with_like(branch: Branch, like: Sketch[Any]) -> Branch:
     fns = tuple(QueryFn(like, problem.query, **problem.arguments) for problem in branch.problems)
     for fn in fns:
         fn.measures_spreads = False
@@ -100,7 +142,7 @@ def _widened_branch(branch: Branch, job: Job) -> Branch:
 
 
 def _first_grid(likes: Sequence[Sketch[Any]]) -> Grid | None:
-    return next((like.grid for like in likes if hasattr(like, "grid")), None)
+    return next((grid for like in likes if isinstance(grid := space_of(like), Grid)), None)
 
 
 def _has_longitude_first(grid: Grid, coordinates: tuple[str, ...]) -> bool:

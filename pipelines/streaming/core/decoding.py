@@ -8,6 +8,7 @@ import base64
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,15 +18,17 @@ import pyarrow as pa
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.formats import json_lines
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.streaming.core import bounds, caveats, message_keys
+from pointsketch.pipelines.streaming.core import caveats, message_keys
 from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.payloads import MAX_MESSAGE_BYTES, Payloads
-from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches import Grid, InputError
+from pointsketch.sketches.toolkit import Ints, space_of
 from pointsketch.transforms.rows import column_warnings, ops, times, unchanged
 from pointsketch.transforms.rows.batch import POINTS, STAMP, TIME, Batch
 from pointsketch.transforms.rows.chunk import Chunk, Reject
 from pointsketch.transforms.rows.decoder import Decoded, decode
+from pointsketch.transforms.rows.lists import usual_length
+from pointsketch.transforms.rows.names import find
 
 _DOUBTED_ROWS = 50
 """So many rows of each batch are looked at for columns that seem to have a role."""
@@ -57,7 +60,6 @@ class Decoder:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._payloads = Payloads.of(plan.job)
-        self._limit = bounds.limit_of(plan)
 
     def decode(self, messages: Messages) -> Rows:
         rows = Rows(caveats=dict(messages.gaps))
@@ -81,6 +83,28 @@ class Decoder:
         if rows.rejects:
             rows.caveats[caveats.REJECTED] = int(messages.stamps.max())
         return rows
+
+    def coordinates_in(self, messages: Messages) -> tuple[str, ...] | None:
+        """The coordinates, with the length that most of the first messages give each array.
+
+        None if no message has all the columns.
+        """
+        schema, found = self.plan.schema, Counter[tuple[str, ...]]()
+        first = self._payloads.prepared(messages.take(range(min(len(messages), _DOUBTED_ROWS))))
+        for index in range(len(first)):
+            with suppress(Exception):  # a bad message is met again, and named, when it is decoded
+                table = self._chunk_of(first.take([index]), Rows())[0].table
+                columns = {name: table[find(name, table.column_names)] for name in schema.columns}
+                if all(column.null_count < len(column) for column in columns.values()):
+                    lengths = {name: n for name in columns if (n := usual_length(columns[name]))}
+                    found[replace(schema, lengths=lengths).coordinates] += 1
+        return found.most_common(1)[0][0] if found else None
+
+    def _chunk_of(self, message: Messages, rows: Rows) -> tuple[Chunk, list[int]]:
+        try:
+            return self._joined(message, rows, as_lines=False)
+        except json.JSONDecodeError:
+            return self._joined(message, rows, as_lines=True)
 
     def _together(self, messages: Messages, rows: Rows, as_lines: bool) -> None:
         """Decode the messages at once. If any is at fault, find the faults one by one."""
@@ -114,10 +138,7 @@ class Decoder:
     def _alone(self, message: Messages, rows: Rows) -> None:
         source = f"message {message.names[0]}"
         try:
-            try:
-                chunk, (count,) = self._joined(message, rows, as_lines=False)
-            except json.JSONDecodeError:
-                chunk, (count,) = self._joined(message, rows, as_lines=True)
+            chunk, (count,) = self._chunk_of(message, rows)
             decoded = self._decoded(chunk, message, np.zeros(count, np.int64), rows)
         except Exception as error:  # a message that stopped the job would come back and stop it
             reason = (
@@ -160,15 +181,13 @@ class Decoder:
     def _screen(self, batch: Batch) -> Mapping[int, str]:
         """A value that an update left out was screened when it came, so any good one stands in."""
         if POINTS in unchanged.gaps_in(batch):
-            grids = [b.like.grid for b in self.plan.branches if hasattr(b.like, "grid")]
+            grids = [g for b in self.plan.branches if isinstance(g := space_of(b.like), Grid)]
             points = batch.arrays[POINTS]
-            grid = self._limit or next(iter(grids), None)
+            grid = self.plan.limit or next(iter(grids), None)
             stand_in = np.clip(1.0, grid.lower, grid.upper) if grid else 0.0
             filled = np.where(np.isnan(points), stand_in, points)
             batch = replace(batch, arrays={**batch.arrays, POINTS: filled})
-        beyond = self._limit.outside(batch.arrays[POINTS]) if self._limit else {}
-        advised = {row: f"{why}; widen --bounds" for row, why in beyond.items()}
-        return {**self.plan.screen(batch), **advised}
+        return self.plan.screen(batch)
 
     def _decode_tombstones(self, tombstones: Messages, rows: Rows) -> None:
         """Each deletes the row that its key names. Among envelopes, a delete came before it."""

@@ -10,6 +10,7 @@ from pointsketch.pipelines.config.settings import Reading, Roles, Windows
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.sketches import InputError, Sketch
+from pointsketch.sketches.toolkit import without_guide
 
 _FIXED = {*Reading.model_fields, *Roles.model_fields, *Windows.model_fields}
 _FIXED -= {"dead_letter", "start_from", "ids_from", "columns", "warm_start"}
@@ -24,7 +25,9 @@ def identity_of(plan: Plan) -> dict[str, Any]:
         settings["problems' columns"] = [*plan.schema.own_numbers, *plan.schema.own_labels]
     if plan.job.start_from:
         settings["start_from"] = True
-    specs = [base64.b64encode(branch.like.to_bytes()).decode() for branch in plan.branches]
+    specs = [
+        base64.b64encode(without_guide(branch.like).to_bytes()).decode() for branch in plan.branches
+    ]
     return {"settings": settings, "specs": specs}
 
 

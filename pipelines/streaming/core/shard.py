@@ -24,6 +24,9 @@ TOTAL = NEVER
 CLUSTERS = TOTAL - 1
 """Likewise for the addend that holds a key's clusters and their ids."""
 
+GUIDES = TOTAL - 2
+"""And for the one that holds an empty sketch of each branch, with the key's latest guide."""
+
 _MOST_CLOSED_SPANS = 8
 
 

@@ -73,7 +73,8 @@ class Gather(beam.DoFn):
         job = self._plan.job
         overdue = not job.cumulative and part.stamps[1] >= part.slot[2] + job.allowed_lateness
         least = _LEAST_ROWS_IF_OVERDUE if overdue else _LEAST_ROWS
-        if part.count < least or job.session_gap:  # a session's run may have to be split
+        # A session's run may have to be split, and only a key's state has its guide.
+        if part.count < least or job.session_gap or self._plan.grows:
             return part
         return part.smallest(self._plan)
 

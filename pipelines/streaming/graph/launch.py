@@ -66,6 +66,7 @@ def run(runner: Runner, plan: Plan, feeds: Sequence[Feed]) -> None:
         plan = _with_private_starts(plan, runner)
     if savepoint := runner.options.get("savepoint_path"):
         savepoints.check(str(savepoint), plan)
+    plan.tell_of_grids()
     pipeline = graph_of(runner, plan, feeds)
     monitor.tell(
         f"following {', '.join(job.inputs)} on the cluster, where it outlives this command"

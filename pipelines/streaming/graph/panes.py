@@ -16,6 +16,7 @@ from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import writing
 from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
+from pointsketch.pipelines.streaming.core.bounds import on_grids
 from pointsketch.pipelines.streaming.core.identity import fingerprints_of
 from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.pipelines.streaming.graph.bag_store import BagStore
@@ -38,9 +39,9 @@ class Panes(beam.DoFn):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()
-        self._plan = plan
-        self._cluster_ids = ClusterIds.of(plan)
-        self._fingerprints = fingerprints_of(plan)
+        # A shard from an earlier release's savepoint goes on with the sketches that it has.
+        plans = dict.fromkeys([plan, on_grids(plan)])
+        self._plans = [(fingerprints_of(each), ClusterIds.of(each)) for each in plans]
 
     def process(
         self,
@@ -66,8 +67,9 @@ class Panes(beam.DoFn):
     def _step(
         self, parts: Any, watermark: int, state: Any, store: BagStore, names: BagStore, timer: Any
     ) -> Iterator[Any]:
-        shard = self._restored(state.read())
-        aggregator = WindowAggregator(self._cluster_ids, shard, store, names)
+        fingerprint, cluster_ids, shard = self._restored(state.read())
+        plan = cluster_ids.plan
+        aggregator = WindowAggregator(cluster_ids, shard, store, names)
         if parts:
             turned_away = aggregator.add(parts)
             metrics.count(turned_away.tally)
@@ -78,23 +80,24 @@ class Panes(beam.DoFn):
         is_drained = watermark > (now := times.now()) + _CLOCK_SKEW
         clocks = (now, NEVER) if is_drained else (watermark, watermark)
         for report in aggregator.fire(*clocks, flush=is_drained):
-            if path := self._plan.sketch_path(report.branch, report.slot):
+            if path := plan.sketch_path(report.branch, report.slot):
                 files.write(path, report.sketch)
-            if table := self._plan.job.sketch_table:
-                writing.commit(table, [report.table_row(self._plan)])
+            if table := plan.job.sketch_table:
+                writing.commit(table, [report.table_row(plan)])
             yield from report.answers
         store.save()
         names.save()
-        state.write(self._fingerprints[0] + shard.to_bytes())
+        state.write(fingerprint + shard.to_bytes())
         if not is_drained and (due := min(aggregator.next_times())) < math.inf:
             # Runners keep times in milliseconds, and a timer must not come before its time.
             timer.set(Timestamp(micros=math.ceil(due / 1000) * 1000))
 
-    def _restored(self, data: bytes | None) -> Shard:
-        if not data:
-            return Shard()
-        if not data.startswith(self._fingerprints):
-            raise InputError(
-                "the restored state is of a job with other input, columns, windows or sketches"
-            )
-        return Shard.from_bytes(data[len(self._fingerprints[0]) :])
+    def _restored(self, data: bytes | None) -> tuple[bytes, ClusterIds, Shard]:
+        for fingerprints, cluster_ids in self._plans:
+            if not data:
+                return fingerprints[0], cluster_ids, Shard()
+            if data.startswith(fingerprints):
+                return fingerprints[0], cluster_ids, Shard.from_bytes(data[len(fingerprints[0]) :])
+        raise InputError(
+            "the restored state is of a job with other input, columns, windows or sketches"
+        )

@@ -5,6 +5,7 @@ import re
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.streaming.core.bounds import on_grids
 from pointsketch.pipelines.streaming.core.identity import fingerprints_of
 from pointsketch.sketches import InputError
 
@@ -24,6 +25,8 @@ def check(savepoint: str, plan: Plan) -> None:
         found = None
     if found is None:
         monitor.tell(f"warning: it cannot be seen from here whether {savepoint} is this job's")
+    elif plan.grows and found in fingerprints_of(earlier := on_grids(plan)):
+        earlier.tell_of_grids()
     elif found not in own:
         raise InputError(
             f"{savepoint} is of a job with other input, columns, windows or sketches; give that "

@@ -14,7 +14,7 @@ import filelock
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core import addends
-from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
+from pointsketch.pipelines.streaming.core.shard import CLUSTERS, GUIDES, Shard
 from pointsketch.sketches import InputError
 
 VERSION = 2
@@ -127,6 +127,7 @@ class Checkpoint:
                 (key, start) for key, state in shard.keys.items() for start in state.slices
             }
             expected |= {(key, CLUSTERS) for key in shard.named_until}
+            stored -= {(key, GUIDES) for key in shard.keys}
         if stored != expected:
             raise InputError("it is corrupt: its windows and its rows do not match")
 

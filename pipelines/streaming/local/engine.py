@@ -37,16 +37,14 @@ class Engine:
         # The state knows each feed by its first address, whatever servers are named now.
         plan, first_addresses = _adopt(checkpoint, plan)
         self._sources = dict(zip(plan.job.inputs, first_addresses, strict=True))
-        self._plan = plan
-        self._checkpoint = checkpoint
-        self._decoder = Decoder(plan)
-        self._cluster_ids = ClusterIds.of(plan)
+        self._checkpoint, self._on_answer = checkpoint, on_answer
+        self._follow(plan)
+        plan.tell_of_grids()
         self._seen = SeenIds(checkpoint.database)
         with naming_checkpoint(plan.job.checkpoint):
             self._table = LiveTable(checkpoint.database)
         self._notes: set[str] = set()
         self._caveats: Caveats = checkpoint.fact("caveats", {})
-        self.outbox = Outbox(plan, checkpoint, on_answer)
         self.tally = Counter[str](checkpoint.fact("tally", {}))
         self._positions = checkpoint.fact("positions", {})
         self.shards = defaultdict(Shard, checkpoint.shards())
@@ -56,6 +54,7 @@ class Engine:
         )
         self._due = {number: self._aggregator(number).next_times() for number in self.shards}
         self._changed: set[int] = set()
+        self._awaits_lengths = plan.may_have_arrays and self.tally["read"] == self.tally["rejected"]
 
     @property
     def watermark(self) -> int:
@@ -74,6 +73,8 @@ class Engine:
         clock = max(delivery.clock, self.watermark)
         if not (len(messages) or moved or self._due_shards(clock, self.watermark)):
             return
+        if self._awaits_lengths and (found := self._decoder.coordinates_in(messages)):
+            self._settle_lengths(found)
         with self._checkpoint.transaction():
             batch = self._new_rows(self._new_messages(messages, redelivery_horizon))
             if batch is not None and self._plan.job.primary_key:
@@ -90,6 +91,22 @@ class Engine:
             for number in list(self.shards):
                 self._fire_shard(number, times.now(), NEVER, flush=True)
             self._store()
+
+    def _follow(self, plan: Plan) -> None:
+        self._plan = plan
+        self._decoder = Decoder(plan)
+        self._cluster_ids = ClusterIds.of(plan)
+        self.outbox = Outbox(plan, self._checkpoint, self._on_answer)
+
+    def _settle_lengths(self, coordinates: tuple[str, ...]) -> None:
+        """No row has been taken yet, so the job's sketches can still be others."""
+        self._awaits_lengths = False
+        if coordinates != self._plan.schema.coordinates:
+            self._follow(bounds.with_coordinates(self._plan, coordinates))
+            current, stored = identity.identity_of(self._plan), self._checkpoint.fact("job")
+            current["settings"]["inputs"] = stored["settings"]["inputs"]
+            with self._checkpoint.transaction():
+                self._checkpoint.set_fact("job", current)
 
     def _new_messages(self, messages: Messages, redelivery_horizon: int) -> Messages:
         job = self._plan.job
@@ -219,6 +236,8 @@ def _adopt(checkpoint: Checkpoint, plan: Plan) -> tuple[Plan, list[str]]:
     """The plan that goes on from the checkpoint, and the inputs with which that began."""
     if stored := checkpoint.fact("job"):
         with naming_checkpoint(plan.job.checkpoint):
+            if plan.may_have_arrays and stored["settings"]["columns"] != [*plan.schema.coordinates]:
+                plan = bounds.with_coordinates(plan, stored["settings"]["columns"])
             plan = bounds.resumed(plan, identity.specs_of(stored))
             identity.check_same(stored, plan)
     current = identity.identity_of(plan)

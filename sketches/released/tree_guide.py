@@ -9,18 +9,22 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns, Ints
 from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided import fitting
-from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles
+from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, Words, reach_of
 from pointsketch.sketches.guided.guide import MAX_ANCHORS, OUTER, Guide, text_of
-from pointsketch.sketches.sized.tree import Frame, Groups, Routes, paired
+from pointsketch.sketches.guided.tree import Groups, Routes
 from pointsketch.sketches.tables.sums import Points, by_row
 
 _LEAST_ROWS = 8192
 """A small guide is fitted to more than its share of rows, since that takes next to no time."""
 
 _ROWS_PER_HEAD = 128
+
+_RUN, _FURTHEST = 256, 2**30
+"""Offsets from the middle are clamped to the second, in steps, so that they fit in 32 bits."""
 
 _MOST_REACH, _BEYOND_THE_SAMPLE = 9.0, 1.3
 """Inner cells reach a little beyond the squared distances that the sample showed, so that outer
@@ -35,6 +39,32 @@ def sample_rows(anchors: int) -> int:
 def heads_for(anchors: int, probes: int) -> int:
     """The number of heads with which a point is compared with the fewest heads and anchors."""
     return min(math.isqrt(anchors * probes), anchors)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The map from grid points to offsets from a middle, in units of 2^shift steps, clamped."""
+
+    bounds: Points
+    """The least, middle and greatest coordinates, repeated so that short rows fill a vector."""
+
+    shift: int
+
+    @classmethod
+    def of(cls, middle: Ints, shift: int) -> Self:
+        span = min(reach_of(len(middle)) << max(shift, 0) >> max(-shift, 0), _FURTHEST)
+        bounds = np.clip([middle - span, middle, middle + span], 0, 2**32 - 1).astype(np.uint32)
+        return cls(np.tile(bounds, 1 if len(middle) % 2 else -(-_RUN // len(middle))), shift)
+
+    def apply(self, points: Points) -> Words:
+        """The offsets, two to a word."""
+        count, dimension = points.shape
+        offsets = (np.zeros if dimension % 2 else np.empty)(
+            (count, dimension + dimension % 2), np.int16
+        )
+        up, down = max(-self.shift, 0), max(self.shift, 0)
+        _frame(points.reshape(-1), self.bounds, up, down, offsets.reshape(-1), dimension % 2)
+        return offsets.view(np.int32)
 
 
 @dataclass(frozen=True)
@@ -68,9 +98,11 @@ class TreeGuide(Guide):
         few = rows[: count * _ROWS_PER_HEAD]
         heads = Anchors(fitting.Search.flat(few, Tiles.of(few), seed).fit(count))
         routes = Routes.of(pairs, heads, min(probes, len(heads.points)))
-        search = fitting.Search(rows, lambda some: Groups.of(some, heads).nearest(routes), seed)
+        search = fitting.Search(
+            rows, lambda some: Groups.of(Anchors(some), heads).nearest(routes), seed
+        )
         found = search.refine(search.seed(heads.points, anchors))
-        used = np.diff(Routes.of(paired(found), heads, 1).starts) > 0
+        used = np.diff(Routes.of(Anchors(found).words, heads, 1).starts) > 0
         guide = cls(
             middle=tuple(middle.tolist()),
             shift=shift,
@@ -104,4 +136,15 @@ class TreeGuide(Guide):
 
     @cached_property
     def _groups(self) -> Groups:
-        return Groups.of(self._offsets, self._heads)
+        return Groups.of(Anchors(self._offsets), self._heads)
+
+
+@kernel
+def _frame(values: Points, bounds: Points, up: int, down: int, out: Shorts, padding: int) -> None:
+    half, factor, shift = np.int32((1 << down) >> 1), np.int32(1 << up), np.int32(down & 31)
+    low, middle, high = bounds[0], bounds[1], bounds[2]
+    for run in range(-(-len(values) // len(low))):
+        at, to = run * len(low), run * (len(low) + padding)
+        for i in range(min(len(low), len(values) - at)):
+            offset = np.int32(min(max(values[np.uint64(at + i)], low[i]), high[i]) - middle[i])
+            out[np.uint64(to + i)] = np.int32(np.int32(offset * factor + half) >> shift)

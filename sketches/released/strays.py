@@ -36,15 +36,16 @@ def with_strays(sample: Sample, spec: GuidedSpec, tables: Tables) -> tuple[Sampl
         return np.isin(cell_sums.indices(guide, guide.place(rows.columns)), indices)
 
     cells = left_by(sample.rows[:0])
-    wide = cells.outer & (cells.variances > guide.outer) & (cells.counts <= _MOST_POINTS)
+    is_outer = cells.indices >= len(guide)
+    wide = is_outer & (cells.variances > guide.outer) & (cells.counts <= _MOST_POINTS)
     if sample.unmatched or not wide.any():
         return sample, sample.rows[:0]
-    mixed, outer = cells.indices[wide], cells.indices[cells.outer]
+    mixed, outer = cells.indices[wide], cells.indices[is_outer]
     known = sample.rows[in_cells(sample.rows, outer)]
     sampled = len(known)
     for _ in range(_MOST_ROUNDS):
         cells = left_by(known)
-        single = cells.outer & cells.single
+        single = (cells.indices >= len(guide)) & cells.single
         found = Rows(np.ascontiguousarray(cells.means[single].T, np.uint32), cells.counts[single])
         known = Rows.concatenate([known, found])
         freed = _alone_without(known, spec, tables)

@@ -5,23 +5,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.limits import MAX_K, whole
-from pointsketch.sketches.clustering.clouds import Clouds
-from pointsketch.sketches.clustering.queries import Clustering
+from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.sketch import ClusteringSketch
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sketch import class_of
-from pointsketch.sketches.guided.clustering import Queries
+from pointsketch.sketches.guided import cells as cell_sums
 from pointsketch.sketches.guided.sketch import GuidedSketch, GuidedSpec, anchors_for
-from pointsketch.sketches.guided.strays import with_certain, with_strays
+from pointsketch.sketches.released.strays import with_certain, with_strays
 from pointsketch.sketches.tables.sample import Sample
+
+REFIT = "fit the guide to a larger sample of the current data (--guide), for this k"
 
 
 class GuidedCoresetSketch(
     GuidedSketch[GuidedSpec], ClusteringSketch[GuidedSpec], kind="coreset-guided", spec=GuidedSpec
 ):
-    """A sketch for k-means and k-median in high dimension or at large k.
+    """A sketch for k-means and k-median whose guide is fixed. Prefer `KMeansSketch`.
 
     It fits anchors to a sample of the data, and keeps exact sums of the points nearest to each,
     beside a small sampler for whatever the sample lacked. It is as linear as any other sketch. If
@@ -76,30 +76,20 @@ class GuidedCoresetSketch(
 
     __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for help() to show arguments
 
-    def _solve(self, sample: Sample, k: int, power: int, start: Floats | None = None) -> Clustering:
-        if sample.exact:
-            return super()._solve(sample, k, power, start)
-        return self._queries(sample).cluster(k, power, start)
-
-    def _evaluate(self, sample: Sample, centers: Floats, power: int) -> Clustering:
-        if sample.exact:
-            return super()._evaluate(sample, centers, power)
-        return self._queries(sample).evaluate(centers, power)
-
-    def _picture(self, sample: Sample, k: int, power: int) -> tuple[Clouds, list[str]]:
-        if sample.exact:
-            return super()._picture(sample, k, power)
-        queries = self._queries(sample)
-        return queries.picture(k), queries.cluster(k, power).warnings
-
-    def _queries(self, sample: Sample) -> Queries:
-        def of(sample: Sample) -> Queries:
-            return Queries.of(self.grid, self._spec.guide, self.count, sample, self._cells_without)
-
+    def _partition(self, sample: Sample) -> Partition:
         if self._spec.kept:  # which the sums know nothing of, so they give up no whole rows
-            return of(sample)
+            return self._partition_by(sample)
         sample, twins = with_strays(sample, self._spec, self._tables)
+        partition = self._partition_by(sample)
         if not len(twins):
-            return of(sample)
-        guessed = of(with_certain(sample, np.zeros(len(sample), bool), twins))
-        return replace(guessed, everything=of(sample).everything)
+            return partition
+        guessed = self._partition_by(with_certain(sample, np.zeros(len(sample), bool), twins))
+        return replace(guessed, sure=partition)
+
+    def _partition_by(self, sample: Sample) -> Partition:
+        guide, cells = self._spec.guide, self._all_cells()
+        homes = cells.find(cell_sums.indices(guide, guide.place(sample.rows.columns)))
+        partition = Partition.of(
+            cells.clouds, sample, homes, self._coordinates, radii=cell_sums.radii(guide, cells)
+        )
+        return replace(partition, remedy=REFIT, drift=cells.drift)

@@ -10,8 +10,8 @@ from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import whole
 from pointsketch.sketches.base.numba_internals import trailing_zeros
 from pointsketch.sketches.guided.guide import Places
-from pointsketch.sketches.sized.far import ZONES
-from pointsketch.sketches.sized.guide import TreeGuide
+from pointsketch.sketches.released.far import ZONES
+from pointsketch.sketches.released.tree_guide import TreeGuide
 from pointsketch.sketches.tables.hashing import below, mix, salts
 from pointsketch.sketches.tables.records import Block, Layout, scatter
 from pointsketch.sketches.tables.sampler import STRATA, SamplingTable

@@ -1,63 +1,47 @@
 """A search of two levels: anchors are grouped under heads, and a point tries a few groups only.
 
 Any fixed rule from a point to an anchor keeps a sketch linear, so the rule need not find the
-nearest. This one takes about 2·√(anchors · probes) distances, all of them in exact integers.
+nearest. This one takes about 2·√(anchors · probes) distances, each the same on every machine.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Ints
 from pointsketch.sketches.base.jit import inline, kernel
-from pointsketch.sketches.guided.anchors import NEVER, Anchors, Shorts, Words, reach_of
+from pointsketch.sketches.guided.anchors import NEVER, Words
 from pointsketch.sketches.tables.simd import (
     PRODUCT_LANES,
     PRODUCT_ROWS,
     SQUARE,
+    closeness,
     copy_square,
     keep_least,
     pair_products,
     prefetch,
     transpose_square,
 )
-from pointsketch.sketches.tables.sums import Points
 
-_AHEAD, _RUN = 4, 256
-_FURTHEST = 2**30
-"""Offsets from the middle are clamped to this many steps, so that they fit in 32 bits."""
+_AHEAD = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """The map from grid points to offsets from a middle, in units of 2^shift steps, clamped."""
+class Searchable(Protocol):
+    """Anchors in a form that the search takes: 16-bit integers, or float32."""
 
-    bounds: Points
-    """The least, middle and greatest coordinates, repeated so that short rows fill a vector."""
+    are_floats: ClassVar[bool]
 
-    shift: int
+    @property
+    def words(self) -> Words:
+        """The anchors as rows of 32-bit words."""
 
-    @classmethod
-    def of(cls, middle: Ints, shift: int) -> Self:
-        span = min(reach_of(len(middle)) << max(shift, 0) >> max(-shift, 0), _FURTHEST)
-        bounds = np.clip([middle - span, middle, middle + span], 0, 2**32 - 1).astype(np.uint32)
-        return cls(np.tile(bounds, 1 if len(middle) % 2 else -(-_RUN // len(middle))), shift)
+    def packed_as(self, names: Words) -> tuple[Words, Words]:
+        """These anchors in groups of `PRODUCT_ROWS`, and their scores' bases. −1 is a blank."""
 
-    def apply(self, points: Points) -> Words:
-        """The offsets, two to a word."""
-        count, dimension = points.shape
-        offsets = (np.zeros if dimension % 2 else np.empty)(
-            (count, dimension + dimension % 2), np.int16
-        )
-        up, down = max(-self.shift, 0), max(self.shift, 0)
-        _frame(points.reshape(-1), self.bounds, up, down, offsets.reshape(-1), dimension % 2)
-        return offsets.view(np.int32)
-
-
-def paired(rows: Shorts) -> Words:
-    """Rows of 16-bit integers, two to a word."""
-    return np.pad(rows, [(0, 0), (0, rows.shape[1] % 2)]).view(np.int32)
+    @property
+    def packed(self) -> tuple[Words, Words]:
+        """Likewise for all of them, in order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +53,15 @@ class Routes:
     starts: Ints
 
     @classmethod
-    def of(cls, rows: Words, heads: Anchors, probes: int) -> Self:
+    def of(cls, rows: Words, heads: Searchable, probes: int) -> Self:
         """Send each row to its `probes` nearest heads. There must be as many."""
-        return cls(rows, *_by_head(_route(rows, *heads.packed, probes), len(heads.points)))
+        chosen = _route(rows, *heads.packed, probes, heads.are_floats)
+        return cls(rows, *_by_head(chosen, len(heads.words)))
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Anchors, each in the group of its nearest head, laid out for `pair_products`."""
+    """Anchors, each in the group of its nearest head, laid out for the search."""
 
     packed: Words
     halves: Words
@@ -86,18 +71,17 @@ class Groups:
     names: Words
     """For each place in `packed`, the index of its anchor."""
 
+    are_floats: bool
+
     @classmethod
-    def of(cls, anchors: Shorts, heads: Anchors) -> Self:
-        routes = Routes.of(paired(anchors), heads, 1)
+    def of(cls, anchors: Searchable, heads: Searchable) -> Self:
+        routes = Routes.of(anchors.words, heads, 1)
         sizes = np.diff(routes.starts)
         starts = np.append(0, np.cumsum(-(-sizes // PRODUCT_ROWS)))
         shifts = np.repeat(starts[:-1] * PRODUCT_ROWS - routes.starts[:-1], sizes)
         names = np.full(starts[-1] * PRODUCT_ROWS, -1, np.int32)
-        names[np.arange(len(anchors)) + shifts] = routes.members
-        packed, halves = Anchors(anchors[names]).packed
-        halves[names < 0] = NEVER
-        packed.transpose(0, 2, 1)[(names < 0).reshape(-1, PRODUCT_ROWS)] = 0
-        return cls(packed, halves, starts, names)
+        names[np.arange(len(routes.rows)) + shifts] = routes.members
+        return cls(*anchors.packed_as(names), starts, names, anchors.are_floats)
 
     def nearest(self, routes: Routes) -> tuple[Ints, Ints]:
         """As `Anchors.nearest`, within each point's groups. If all are empty, anchor 0."""
@@ -113,19 +97,18 @@ class Groups:
     def _keys(self, routes: Routes) -> Ints:
         keys = np.full(len(routes.rows), NEVER << 32, np.int64)
         points = routes.rows, routes.members, routes.starts
-        _search(*points, self.packed, self.halves, self.starts, self.names, keys)
+        _search(*points, self.packed, self.halves, self.starts, self.names, keys, self.are_floats)
         return keys
 
 
-@kernel
-def _frame(values: Points, bounds: Points, up: int, down: int, out: Shorts, padding: int) -> None:
-    half, factor, shift = np.int32((1 << down) >> 1), np.int32(1 << up), np.int32(down & 31)
-    low, middle, high = bounds[0], bounds[1], bounds[2]
-    for run in range(-(-len(values) // len(low))):
-        at, to = run * len(low), run * (len(low) + padding)
-        for i in range(min(len(low), len(values) - at)):
-            offset = np.int32(min(max(values[np.uint64(at + i)], low[i]), high[i]) - middle[i])
-            out[np.uint64(to + i)] = np.int32(np.int32(offset * factor + half) >> shift)
+@inline
+def _compare(
+    products: Words, anchors: Words, group: int, tile: Words, depth: int, are_floats: bool
+) -> None:
+    if are_floats:
+        closeness(products, anchors, group * depth * PRODUCT_ROWS, tile, depth)
+    else:
+        pair_products(products, anchors, group * depth * PRODUCT_ROWS, tile, depth)
 
 
 @inline
@@ -145,7 +128,7 @@ def _lay_out(rows: Words, start: int, count: int, tile: Words) -> None:
 
 
 @kernel
-def _route(rows: Words, heads: Words, halves: Words, probes: int) -> Words:
+def _route(rows: Words, heads: Words, halves: Words, probes: int, are_floats: bool) -> Words:
     """The (probes, rows) nearest heads."""
     depth = rows.shape[1]
     chosen = np.empty((probes, len(rows)), np.int32)
@@ -157,7 +140,7 @@ def _route(rows: Words, heads: Words, halves: Words, probes: int) -> Words:
         count = min(PRODUCT_LANES, len(rows) - start)
         _lay_out(rows, start, count, tile)
         for group in range(len(heads)):
-            pair_products(products[group], heads, group * depth * PRODUCT_ROWS, tile, depth)
+            _compare(products[group], heads, group, tile, depth, are_floats)
         for probe in range(probes):
             for lane in range(PRODUCT_LANES):
                 owner[lane], best[lane] = 0, NEVER
@@ -195,6 +178,7 @@ def _search(
     group_starts: Ints,
     names: Words,
     keys: Ints,
+    are_floats: bool,
 ) -> None:
     """Lower each row's key to its least score, with that anchor's index in the low 32 bits."""
     depth = rows.shape[1]
@@ -220,7 +204,7 @@ def _search(
             for lane in range(PRODUCT_LANES):
                 owner[lane], best[lane] = group_starts[head] * PRODUCT_ROWS, NEVER
             for group in range(group_starts[head], group_starts[head + 1]):
-                pair_products(products, packed, group * depth * PRODUCT_ROWS, tile, depth)
+                _compare(products, packed, group, tile, depth, are_floats)
                 keep_least(best, owner, products, halves, group * PRODUCT_ROWS)
             for lane in range(count):
                 row = np.uint32(members[np.uint64(start + lane)])

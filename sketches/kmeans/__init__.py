@@ -1,0 +1,1 @@
+"""The sketch for k-means and k-median that needs only k."""
