@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from pointsketch.sketches import Grid, GuidedCoresetSketch, diff
+from pointsketch.sketches import KMeansSketch, diff
 
 DIMENSION, TICKETS_A_DAY, FIRST_DAY = 128, 5000, date(2026, 3, 1)
 TOPICS = [

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pointsketch.sketches import CoresetSketch, Grid, diff
+from pointsketch.sketches import KMeansSketch, diff
 
 BLOCK = 300_000
 
 random = np.random.default_rng(0)
 places = random.uniform(10, 90, (8, 4))
-yesterday = CoresetSketch(Grid([0] * 4, [100] * 4))
+yesterday = KMeansSketch(k=10)
 today = yesterday.empty()
 
 for sketch in yesterday, today:

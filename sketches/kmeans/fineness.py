@@ -20,7 +20,7 @@ distance to a center. On sorted and drifting rows, the excess cost was then belo
 _STAGES_TO_DOUBLE = 1.5
 """That doubles each time that the cells in use would fill this many more stages."""
 
-_OWN_SHARE = 4
+_OWN_SHARE = 2
 """One in this many of a stage's anchors may be spent below that, on its own rows' detail."""
 
 _MOST_LOOKAHEAD = 128
@@ -46,7 +46,7 @@ def next_stage(spec: KMeansSpec, loose: LooseRows, cells: Clouds) -> Stage:
     request = fitting.Request(
         anchors=sizes.anchors,
         floor=floor,
-        own_anchors=sizes.anchors // (_OWN_SHARE * crowding),
+        own_anchors=sizes.anchors // max(_OWN_SHARE, crowding),
         own_floor=min(fine * detail**2 * crowding, floor),
         probes=sizes.probes,
         spare_rows=sizes.later_rows // 4,

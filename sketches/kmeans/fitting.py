@@ -123,7 +123,7 @@ class _Rows:
             squares = _squares(self._places, anchors, owners)
             wanted = min(len(anchors) * 2 // 3 + 1, most - len(anchors))
             if len(anchors) < own:  # by weight alone, lest a few far rows take them all
-                odds, wanted = 1.0 * (squares > own_floor), min(wanted, own - len(anchors))
+                odds, wanted = (squares > own_floor).astype(float), min(wanted, own - len(anchors))
             else:
                 odds = np.where(squares > floor, squares, 0)
             drawn = self._draw(odds, wanted, round_)

@@ -1,13 +1,17 @@
 """Live jobs on a Flink cluster, from Kafka and from Pub/Sub, against the batch job's bytes."""
 
 import json
+import time
 from contextlib import contextmanager
+
+import numpy as np
 
 from pointsketch.sketches import Sketch
 from tests.services.cluster import worker_pool
 from tests.services.live import JOB, Changes, LiveJob, records_in
 from tests.services.processes import PATIENCE
 from tests.services.pubsub_server import channel, drain, publish, pubsub_server
+from tests.support import spans
 
 TOTALS = "--cumulative", "--settle=1s", "--allowed-lateness=1h", "--save-sketch=live"
 
@@ -161,3 +165,59 @@ def test_upserts_and_tombstones_survive_a_savepoint(live_engine, broker, tmp_pat
         resume = f",savepoint_path={savepoint}"
         with submitted(live_engine, pool, tmp_path, *words, options=resume) as job:
             wait_for(job, [7] * 100 + [3] * 100)
+
+
+def test_only_k_follows_the_rows_and_survives_a_worker(live_engine, broker, tmp_path):
+    """No bounds, no guide and no length of the array are given. All the rows then move far away."""
+    random, began = np.random.default_rng(0), time.time()
+    members = np.append(random.integers(0, 200, 60_000), np.repeat(np.arange(200, 210), 5))
+    middles = random.normal(0, 300, (2, 210, 16)) + np.array([0, 50_000])[:, None, None]
+    old, new = (middles[:, members] + random.normal(size=(2, len(members), 16))).round(3)
+
+    def send(points, op):
+        rows = [json.dumps({"v": point, "t": began, "op": op}) for point in points.tolist()]
+        broker.produce("moving", ["\n".join(rows[at : at + 50]) for at in range(0, len(rows), 50)])
+
+    def totals():
+        return sorted(records_in(broker, "totals"), key=lambda result: result["pane_index"])
+
+    for name, partitions in ("moving", 4), ("totals", 1), ("refused", 1):
+        broker.create_topic(name, partitions)
+    rows, results, letters = (
+        f"kafka://{broker.address}/{n}" for n in ("moving", "totals", "refused")
+    )
+    send(old, "insert")
+    words = (
+        "--k=210 --columns=v --op-column=op --time-column=t --window=1000d --cumulative --early=2s"
+    )
+    words = rows, *words.split(), "--output", results, "--dead-letter", letters
+    with worker_pool(tmp_path) as pool:
+        cluster = *live_engine.flags(pool), "--runner-options=sdk_worker_parallelism=2"
+        with LiveJob(tmp_path, "kmeans", *words, *cluster, ready="on the cluster"):
+            job = live_engine.running_job()
+            try:
+                job.wait_until(lambda: len(old) in [r["count"] for r in totals()], "the old rows")
+                job.wait_for_checkpoint()
+                send(new, "insert")
+                pool.kill_worker()
+
+                def is_missed():  # an idle worker is missed only once it gets work
+                    send(old[:100], "insert")
+                    send(old[:100], "delete")
+                    return job.failures()
+
+                job.wait_until(is_missed, "the worker to be missed")
+                send(old, "delete")
+
+                def moved():
+                    found = (r for r in totals() if r["count"] == len(new) and not r["warnings"])
+                    return [r for r in found if np.min(r["centers"]) > 40_000]
+
+                job.wait_until(moved, "a total of the new rows alone")
+            finally:
+                job.cancel()
+    total = moved()[-1]
+    planted = np.square(new - middles[1, members]).sum()
+    assert np.square(spans(new, total["centers"])).sum() < 1.03 * planted
+    assert total["sketch_bytes"] < new.nbytes / 2
+    assert not broker.messages("refused")
