@@ -16,6 +16,7 @@ NAMES = [
     "refresh",
     "answers",
     "accuracy",
+    "growth",
     "sizes",
     "geometry",
     "samplers",

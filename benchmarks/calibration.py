@@ -54,6 +54,12 @@ class Trials:
     def guided_kmedian(self, seed: int) -> Outcome:
         return self._costed(self._guided(seed).kmedian(self.family.k), power=1)
 
+    def growing_kmeans(self, seed: int) -> Outcome:
+        return self._costed(self._growing(seed).kmeans(self.family.k), power=2)
+
+    def growing_kmedian(self, seed: int) -> Outcome:
+        return self._costed(self._growing(seed).kmedian(self.family.k), power=1)
+
     def improving_kmeans(self, seed: int) -> Outcome:
         sketch = sketches.ImprovingCoresetSketch(self.grid, memory=self.memory // 2, seed=seed)
         sketch.insert(self.points, self.weights, positions=4 * np.arange(len(self.points)))
@@ -111,6 +117,15 @@ class Trials:
         sketch = sketches.GuidedCoresetSketch(self.grid, guide, k=k, epsilon=0.05, seed=seed)
         return self._fed(sketch, seed)
 
+    def _growing(self, seed: int) -> Any:
+        """Its guide depends on the order of the rows, so they come in blocks, deleted ones first."""
+        sketch = sketches.KMeansSketch(self.family.k, epsilon=0.05, seed=seed)
+        sketch.insert(self.family.deleted)
+        for block in np.array_split(np.arange(len(self.points)), 10):
+            sketch.insert(self.points[block], self.weights[block])
+        sketch.delete(self.family.deleted)
+        return sketch
+
     def _fed(self, sketch: Any, seed: int) -> Any:
         """Deletes leave no trace. The first seed shows that, and the others save the time."""
         sketch.insert(self.points, self.weights)
@@ -166,6 +181,8 @@ PROBLEMS: dict[str, Callable[[Trials, int], Outcome]] = {
 }
 
 SIZED_PROBLEMS: dict[str, Callable[[Trials, int], Outcome]] = {
+    "growing": Trials.growing_kmeans,
+    "growing k-median": Trials.growing_kmedian,
     "sized": Trials.sized,
     "guided": Trials.guided_kmeans,
     "guided k-median": Trials.guided_kmedian,

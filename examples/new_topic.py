@@ -40,15 +40,15 @@ def tickets_of(day: int) -> list[str]:
     return texts + [ticket(NEW_TOPIC) for _ in range(80 if day >= 5 else 0)]
 
 
-like = GuidedCoresetSketch(Grid.cosine(DIMENSION), embed(tickets_of(0)), k=10, epsilon=0.02)
-like = like.keeping(["id", "text"])
+total = KMeansSketch(k=10, metric="cosine").keeping(["id", "text"])
 
 days = []
 for day in range(8):
-    texts, sketch = tickets_of(day), like.empty()
+    texts, sketch = tickets_of(day), total.empty()
     ids = [f"T{day}-{number}" for number in range(len(texts))]
     sketch.insert(embed(texts), kept={"id": ids, "text": texts})
     days.append(sketch)  # the tickets themselves are no longer needed
+    total += sketch  # whose guide grows, and is the next day's
 
 before = days[0]
 for day, today in enumerate(days[1:], 1):

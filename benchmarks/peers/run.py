@@ -2,8 +2,10 @@
 
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -99,6 +101,22 @@ def bico(k: int, solve: bool = True) -> Fit:
     return fit
 
 
+def betula(k: int, leaves: int) -> Fit:
+    """It keeps at most so many cells. It also tells its saved size."""
+    from betula_cluster import Betula
+
+    def fit(points: Any) -> Any:
+        model = Betula(k, feature="spherical", method="kmeans", max_leaves=leaves, seed=0)
+        for at in range(0, len(points), BLOCK):
+            model.partial_fit(points[at : at + BLOCK])
+        with tempfile.NamedTemporaryFile() as saved:
+            model.save(saved.name)
+            size = Path(saved.name).stat().st_size
+        return {"centers": model.partial_fit().cluster_centers_.tolist(), "bytes": size}
+
+    return fit
+
+
 def river(k: int) -> Fit:
     from river.cluster import STREAMKMeans
 
@@ -123,6 +141,8 @@ TOOLS: dict[str, Callable[[int], Fit]] = {
     "superkmeans-file": lambda k: from_file(superkmeans(k)),
     "bico": bico,
     "bico-updates": lambda k: bico(k, solve=False),
+    "betula": lambda k: betula(k, 2000),
+    "betula-large": lambda k: betula(k, 8000),
     "river": river,
 }
 
@@ -130,9 +150,7 @@ if __name__ == "__main__":
     tool, path, k = sys.argv[1:]
     fit, data = TOOLS[tool](int(k)), np.load(path) if path.endswith(".npy") else path
     start = time.perf_counter()
-    centers = fit(data)
-    print(
-        json.dumps(
-            {"seconds": time.perf_counter() - start, "centers": np.asarray(centers).tolist()}
-        )
-    )
+    found = fit(data)
+    seconds = time.perf_counter() - start
+    fields = found if isinstance(found, dict) else {"centers": np.asarray(found).tolist()}
+    print(json.dumps({"seconds": seconds, **fields}))

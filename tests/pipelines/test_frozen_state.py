@@ -87,3 +87,25 @@ def test_a_job_that_swaps_two_columns_whose_names_do_not_tell_is_another(command
         Engine(plan_of(bounds=None, metric="geo", columns="a,b"), checkpoint, None)
         with pytest.raises(InputError, match="another job's: columns"):
             Engine(plan_of(bounds=None, metric="geo", columns="b,a"), checkpoint, None)
+
+
+GROWING = {"bounds": None, "columns": "x,y", "op_column": "op", "cumulative": True}
+GROWING["problems"] = [{"name": "kmeans", "k": 2, "epsilon": 0.1}]
+
+
+def lattice(at, corner, op):
+    """A message of 900 distinct points, which is enough for a stage."""
+    return sent(at, [row(at, corner + i % 30 / 4, y=i // 30 / 4, op=op) for i in range(900)])
+
+
+def test_a_checkpoint_whose_guide_has_grown_resumes(command):
+    """It was left after inserts of the lattices at 0, 500 and 9000, in three windows."""
+    frozen = FROZEN.with_name("live-v2") / "guides.checkpoint.gz"
+    Path("state").write_bytes(gzip.decompress(frozen.read_bytes()))
+    answers = []
+    with open_for_job("state") as checkpoint:
+        engine = Engine(plan_of(checkpoint="state", **GROWING), checkpoint, answers.append)
+        deliver(engine, [lattice(86, 0, "delete")], watermark=199)
+    result = answers[-1].result
+    assert (result.count, result.warnings) == (1800, [])
+    assert sorted(result.centers.round(1).tolist()) == [[503.6, 3.6], [9003.6, 3.6]]

@@ -141,6 +141,17 @@ def test_the_table_of_format_1_opens_and_grows(tmp_path):
     assert table.total(keys="a").sketch == sketch_of([2, 9])
 
 
+def test_a_table_whose_guides_have_grown_opens_and_takes_deletes(command):
+    """Never rewrite its files. Its days have 900 values from 0, 500 and 9000 on."""
+    shutil.copytree(ROOT / "tests/frozen/table-v1-guides", "t")
+    deletes = rows_of("3.csv", [i / 8 for i in range(900)], 3, op="delete")
+    days = "--time-column=t", "--time-unit=s", "--window=1d", "--key-column=k"
+    command.status("kmeans", deletes, "--k=2", *days, "--op-column=op", "--sketch-table=t")
+    result = command.result("kmeans", "t", "--k=2")
+    assert (result["count"], result["warnings"]) == (1800, [])
+    assert sorted(round(x, 1) for (x,) in result["centers"]) == [556.2, 9056.2]
+
+
 def rows_of(name, xs, day, key="a", **more):
     pd.DataFrame({"t": day * DAY + 5, "k": key, "x": xs, **more}).to_csv(name, index=False)
     return name

@@ -7,6 +7,7 @@ import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from pointsketch.sketches import CoresetSketch, Grid
 from pointsketch.sketches.estimator import SketchKMeans
 
 CORNERS = np.array([[0.0, 0], [20, 0], [0, 20]])
@@ -76,3 +77,13 @@ def test_epsilon_sizes_the_sketch(guide):
     assert len(coarse.sketch_.to_bytes()) != len(fine.sketch_.to_bytes())
     assert coarse.inertia_ == pytest.approx(COST, rel=0.3)
     assert fine.inertia_ == pytest.approx(COST, rel=0.02)
+
+
+def test_a_model_that_was_pickled_with_a_grid_goes_on_beyond_it():
+    """Such a model chose its grid from its first rows."""
+    model = SketchKMeans(2).fit([[0.0], [1.0]])
+    model.sketch_, model._solved = CoresetSketch(Grid(0, 9, resolution=1)), {}
+    model.sketch_.insert([[0], [2], [4]])
+    model = pickle.loads(pickle.dumps(model))
+    model.partial_fit([[1e6], [3e6]]).forget([[4], [3e6]])
+    assert sorted(model.cluster_centers_.ravel()) == pytest.approx([1, 1e6])

@@ -10,6 +10,7 @@ from pointsketch.sketches import (
     Grid,
     GuidedCoresetSketch,
     GuidedKCenterSketch,
+    KMeansSketch,
     LloydSketch,
     Sketch,
 )
@@ -94,3 +95,31 @@ def fitted(name):
 @pytest.mark.parametrize("name", FITTED)
 def test_the_same_sample_and_rows_give_the_same_bytes_on_any_machine(name):
     assert fitted(name).to_bytes() == (FOLDER / f"{name}.sketch").read_bytes()
+
+
+GROWN = {
+    "kmeans-drifted": ({}, lambda step: points(range(900)) / 7 + 1000 * step),
+    "kmeans-cosine": ({"metric": "cosine"}, lambda step: np.roll(_wide(900) % 7 + 0.5, step, 1)),
+    "kmeans-geo": ({"metric": "geo"}, lambda step: _places(900) / 50 + 20 * step),
+}
+
+
+def grown(name):
+    """Three batches, each elsewhere, of which the first is deleted again."""
+    settings, batch = GROWN[name]
+    sketch = KMeansSketch(3, epsilon=0.1, **settings)
+    for step in range(3):
+        sketch.insert(batch(step))
+    sketch.delete(batch(0))
+    return sketch
+
+
+@pytest.mark.parametrize("name", GROWN)
+def test_a_saved_guide_still_finds_its_rows(name):
+    """A later release may fit other stages, but must place rows by the saved ones as this did."""
+    saved, (_, batch) = Sketch.load(FOLDER / f"{name}.sketch"), GROWN[name]
+    assert saved.to_bytes() == (FOLDER / f"{name}.sketch").read_bytes()
+    assert (saved + grown(name)).kmeans(3).count == 3600
+    rest = saved.empty()
+    rest.insert(np.vstack([batch(1), batch(2)]))
+    assert rest == saved
