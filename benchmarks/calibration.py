@@ -118,7 +118,7 @@ class Trials:
         return self._fed(sketch, seed)
 
     def _growing(self, seed: int) -> Any:
-        """Its guide depends on the order of the rows, so they come in blocks, deleted ones first."""
+        """Its guide depends on the order of the rows. They come in blocks, deleted ones first."""
         sketch = sketches.KMeansSketch(self.family.k, epsilon=0.05, seed=seed)
         sketch.insert(self.family.deleted)
         for block in np.array_split(np.arange(len(self.points)), 10):
