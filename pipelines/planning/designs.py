@@ -57,7 +57,8 @@ def designed(job: Job, problem: Problem, setup: Setup, profile: Profile) -> Setu
     """The setup of a problem on a grid, whose sketch the job left to the first pass."""
     grid, pilot, sizing = setup.grid, profile.pilot, problem.sizing
     k, wanted = sizing.guided_centers or 1, guide_rows(job, problem, len(setup.columns))
-    if wanted and pilot is not None and _has_enough(pilot, grid, k, job.memory):
+    gains = wanted and sizing.gains_on(grid)
+    if gains and pilot is not None and _has_enough(pilot, grid, k, job.memory):
         if not _has_many_scales(pilot, grid, k, sizing.most_strays):
             if (job.memory or np.inf) >= _LEAST_BYTES_PER_COLUMN * max(grid.dimension, 32):
                 return replace(setup, guide=pilot.points)
@@ -65,7 +66,8 @@ def designed(job: Job, problem: Problem, setup: Setup, profile: Profile) -> Setu
             return replace(setup, epsilon=epsilon)
     if job.memory is not None or sizing.epsilon is not None:
         return setup
-    return replace(setup, memory=sizing.memory(grid))
+    memory = sizing.memory_among_many if profile.has_many_keys else sizing.memory
+    return replace(setup, memory=memory(grid))
 
 
 def _has_enough(pilot: Pilot, grid: Grid, k: int, memory: int | None) -> bool:

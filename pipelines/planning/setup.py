@@ -68,7 +68,7 @@ def _gridless_sketch(job: Job, problem: Problem, shared: Setup, sample: Any) -> 
 
 
 def _need_magnitudes(problems: Sequence[Problem]) -> bool:
-    return any(problem.positioned and problem.intake.target for problem in problems)
+    return any(problem.intake.needs_magnitudes for problem in problems)
 
 
 def _shared_setup(

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pointsketch.pipelines.config.model import Model
 from pointsketch.pipelines.config.settings import Settings
-from pointsketch.pipelines.problems import printing
+from pointsketch.pipelines.problems import printing, released
 from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.sketches import Coreset, Grid, KMeansSketch, Result, Sketch
 from pointsketch.sketches.toolkit import Floats, Reals
@@ -56,13 +55,13 @@ class Setup:
     like: KMeansSketch | None = None
 
 
-class Problem(Model):
+class Problem(released.ReleasedMembers):
     """A problem as the command sees it: its options, its CombineFn, and how its result is used.
 
     A subclass's pydantic fields are its options, which become flags and keys of a job file, and
     its docstring is its help. It sets `name`, `meaning` and `result_type`, and defines
     `combine_fn`. It may override `query`, `arguments`, `cost_power` and `details`. The other
-    members serve the built-in problems, and may change. docs/architecture.md has an example.
+    members serve the built-in problems. docs/architecture.md has an example.
     """
 
     name: ClassVar[str]
@@ -110,22 +109,17 @@ class Problem(Model):
     @property
     def intake(self) -> Intake:
         """What its sketch takes from the rows."""
-        return Intake(positioned=self.positioned)
+        return released.intake_of(self)
 
     @property
     def sizing(self) -> Sizing:
         """How its sketch is sized and guided, where the job leaves that open."""
-        return Sizing()
+        return released.sizing_of(self)
 
     @property
     def passes(self) -> Passes | None:
         """The passes after the first, if it reads the rows again."""
-        return None
-
-    @property
-    def positioned(self) -> bool:
-        """Whether each update carries its position in the stream."""
-        return bool(getattr(self, "improving", False))
+        return released.passes_of(self)
 
     # Checks
 

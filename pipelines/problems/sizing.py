@@ -47,9 +47,17 @@ class Sizing:
         """The memory that the problem calls for on this grid, if that is above the default."""
         return None
 
+    def memory_among_many(self, grid: Grid) -> int | None:
+        """The same for each of many keys."""
+        return self.memory(grid)
+
     def may_gain_from_guide(self, columns: int) -> bool:
         """Whether a first pass should keep a pilot, from which a guide could be fitted."""
         return False
+
+    def gains_on(self, grid: Grid) -> bool:
+        """Whether it does gain, now that the grid is known."""
+        return True
 
     def many_scales_epsilon(self, grid: Grid) -> float | None:
         """The ε to size an unguided one from, where the data has too many scales for a guide."""

@@ -33,6 +33,11 @@ class Intake:
         return bool(self.target) and not self.positioned
 
     @property
+    def needs_magnitudes(self) -> bool:
+        """Whether its sketch rounds each column by its largest absolute value."""
+        return bool(self.target) and self.positioned
+
+    @property
     def own_numbers(self) -> tuple[str, ...]:
         """The numeric columns that it reads besides the coordinates."""
         return (self.target,) if self.target else ()
