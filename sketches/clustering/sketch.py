@@ -15,7 +15,6 @@ from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import UNEQUAL
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
-from pointsketch.sketches.core.sketch import class_of
 from pointsketch.sketches.core.updates import Updates, as_reals, as_weights, total
 from pointsketch.sketches.tables.sample import Sample
 
@@ -130,13 +129,10 @@ class CoresetSketch(ClusteringSketch[SampledSpec], kind="coreset", spec=SampledS
         memory: int | None = None,
         seed: int = 0,
     ) -> None:
+        if epsilon is not None:
+            self._start_as("coreset-sized", grid, k=k, epsilon=epsilon, memory=memory, seed=seed)
+            return
         if k is not None:
             raise InputError("k sizes a sketch only together with epsilon; give both, or neither")
         fields = SampledSpec.sized(grid, memory_for(grid.dimension, memory), seed)
         super().__init__(SampledSpec(**fields))
-
-    def __new__(cls, *_: Any, epsilon: float | None = None, **__: Any) -> Self:
-        """With `epsilon`, the sketch is of a subclass, which is saved as a kind of its own."""
-        return super().__new__(cls if epsilon is None else class_of("coreset-sized"))
-
-    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for help() to show arguments

@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -50,6 +51,12 @@ class Sketch(ABC, Generic[S]):
 
     def __init__(self, spec: S) -> None:
         self._start(spec)
+
+    def _start_as(self, kind: str, *arguments: Any, **keywords: Any) -> None:
+        """Become a new sketch of a narrower kind, and stay an instance of any user's subclass."""
+        narrower: Any = _KINDS[kind]
+        self.__class__ = _both(type(self), narrower)
+        narrower.__init__(self, *arguments, **keywords)
 
     def _start(self, spec: Any) -> None:
         """Become an empty sketch. All state is set up here, since loading skips `__init__`."""
@@ -411,9 +418,9 @@ class Sketch(ABC, Generic[S]):
             return result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
 
 
-def class_of(kind: str) -> Any:
-    """The class that is saved under this name."""
-    return _KINDS[kind]
+@cache
+def _both(own: type, narrower: type) -> type:
+    return narrower if issubclass(narrower, own) else type(own.__name__, (own, narrower), {})
 
 
 def _from_bytes(data: bytes) -> Sketch[Any]:

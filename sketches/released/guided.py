@@ -1,7 +1,7 @@
 """The guided sketch for k-means and k-median."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from pointsketch.sketches.base.limits import MAX_K, whole
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.sketch import ClusteringSketch
 from pointsketch.sketches.core.grid import Grid
-from pointsketch.sketches.core.sketch import class_of
 from pointsketch.sketches.guided import cells as cell_sums
 from pointsketch.sketches.guided.sketch import GuidedSketch, GuidedSpec, anchors_for
 from pointsketch.sketches.released.strays import with_certain, with_strays
@@ -63,18 +62,16 @@ class GuidedCoresetSketch(
         memory: int | None = None,
         seed: int = 0,
     ) -> None:
+        if epsilon is not None:
+            sizes = {"k": k, "epsilon": epsilon, "memory": memory, "seed": seed}
+            self._start_as("coreset-guided-sized", grid, guide, **sizes)
+            return
         anchors = anchors_for(whole("k", k, 1, MAX_K))
         usual = min(max(grid.dimension * 1_000_000 // 16, 8_000_000), 48_000_000)
         fields = GuidedSpec.fitted(
             grid, guide, anchors, memory, seed, usual_memory=usual, band_levels=1
         )
         super().__init__(GuidedSpec(**fields))
-
-    def __new__(cls, *_: Any, epsilon: float | None = None, **__: Any) -> Self:
-        """With `epsilon`, the sketch is of a subclass, which is saved as a kind of its own."""
-        return super().__new__(cls if epsilon is None else class_of("coreset-guided-sized"))
-
-    __new__.__wrapped__ = __init__  # type: ignore[attr-defined]  # for help() to show arguments
 
     def _partition(self, sample: Sample) -> Partition:
         if self._spec.kept:  # which the sums know nothing of, so they give up no whole rows

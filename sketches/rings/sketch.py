@@ -115,6 +115,13 @@ class Widening(SampledSketch[Any]):
             self._ring(number).update(Updates(points[own], weights[own], own_groups, kept=own_kept))
         self._recount()
 
+    def __radd__(self, plain: Self) -> Self:
+        """Python tries this before the `+` of a plain sketch, whose class is a base of this one."""
+        return self + plain
+
+    def __rsub__(self, plain: Self) -> Self:
+        return -self + plain
+
     def _merge(self, other: Self, sign: int) -> None:
         rings = {0: other} if type(other) is self._plain else None
         if rings is None:

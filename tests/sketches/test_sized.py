@@ -190,3 +190,19 @@ def test_a_guided_coreset_of_fixed_memory_has_every_rare_cluster(seed):
     coreset = fed(sketch, points).coreset(k=17)
     assert coreset.warnings == []
     assert cdist(centers, coreset.points).min(axis=1).max() < 10
+
+
+@pytest.mark.parametrize("guide", [(), ([[0], [9]],)], ids=["unguided", "guided"])
+def test_a_users_subclass_may_be_sized_from_epsilon(guide):
+    base = GuidedCoresetSketch if guide else CoresetSketch
+
+    class Named(base):
+        def __init__(self, name):
+            super().__init__(Grid(0, 9), *guide, k=2, epsilon=0.1)
+            self.name = name
+
+    sketch = Named("prices")
+    assert isinstance(sketch, Named)
+    assert (sketch.name, sketch) == ("prices", base(Grid(0, 9), *guide, k=2, epsilon=0.1))
+    sketch.insert([[1], [3], [9]])
+    assert (sketch + sketch).kmeans(2).estimate == pytest.approx(4, rel=1e-3)

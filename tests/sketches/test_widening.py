@@ -102,3 +102,14 @@ def test_kept_values_follow_their_points_beyond_the_bounds():
     sketch = widening(CoresetSketch(Grid(0, 10, resolution=1))).keeping(["name"])
     sketch.insert([[1], [70_000]], kept={"name": ["near", "far"]})
     assert sketch.cost([[0], [70_000]]).examples == [[{"name": "near"}], [{"name": "far"}]]
+
+
+@either_kind
+def test_a_plain_sketch_adds_from_either_side(kind):
+    plain = KINDS[kind](GRID, memory=300_000)
+    wide = widening(plain)
+    plain.insert([[1, 2, 3], [4, 5, 6]])
+    wide.insert([[1e6, 0, 0]])
+    assert plain + wide == wide + plain
+    assert plain - wide == -(wide - plain)
+    assert ((plain + wide).count, (plain - wide).count) == (3, 1)
