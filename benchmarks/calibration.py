@@ -48,12 +48,6 @@ class Trials:
         sketch = sketches.CoresetSketch(self.grid, k=k, epsilon=0.2, seed=seed)
         return self._costed(self._fed(sketch, seed).kmeans(k), power=2)
 
-    def guided_kmeans(self, seed: int) -> Outcome:
-        return self._costed(self._guided(seed).kmeans(self.family.k), power=2)
-
-    def guided_kmedian(self, seed: int) -> Outcome:
-        return self._costed(self._guided(seed).kmedian(self.family.k), power=1)
-
     def growing_kmeans(self, seed: int) -> Outcome:
         return self._costed(self._growing(seed).kmeans(self.family.k), power=2)
 
@@ -111,11 +105,6 @@ class Trials:
 
     def _coreset(self, seed: int) -> Any:
         return self._fed(sketches.CoresetSketch(self.grid, memory=self.memory, seed=seed), seed)
-
-    def _guided(self, seed: int) -> Any:
-        guide, k = self.points[: len(self.points) // 2], self.family.k
-        sketch = sketches.GuidedCoresetSketch(self.grid, guide, k=k, epsilon=0.05, seed=seed)
-        return self._fed(sketch, seed)
 
     def _growing(self, seed: int) -> Any:
         """Its guide depends on the order of the rows. They come in blocks, deleted ones first."""
@@ -184,8 +173,6 @@ SIZED_PROBLEMS: dict[str, Callable[[Trials, int], Outcome]] = {
     "growing": Trials.growing_kmeans,
     "growing k-median": Trials.growing_kmedian,
     "sized": Trials.sized,
-    "guided": Trials.guided_kmeans,
-    "guided k-median": Trials.guided_kmedian,
 }
 
 

@@ -83,13 +83,14 @@ def evaluate(partition: Partition, count: int, centers: Floats, power: int) -> C
 def coreset(partition: Partition, centers: Floats, power: int) -> Clouds:
     """A picture on which any centers as many as these good ones cost about what they should.
 
-    A cloud is biased for centers whose border cuts it. So small cells stay clouds only where the
-    sample is too noisy for ε by itself, and shows no such bias.
+    A cloud is biased for centers whose border cuts it. So a small cell near a border stays a cloud
+    only where the sample is too noisy for ε by itself, and shows no such bias.
     """
     whole = _sharp(partition, centers, power)
     is_enough = partition.drawn.sum() * partition.epsilon**2 >= 1
     if is_enough or _lie_across(partition, whole, len(centers), power):
-        whole = _sharp(partition, centers, power, small=0.0)
+        settled = Pricing(partition, centers, power).settled
+        whole = _sharp(partition, centers, power, small=0.0) | (whole & settled)
     return _picture(partition, whole)[0]
 
 

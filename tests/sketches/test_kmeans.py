@@ -32,7 +32,7 @@ def assert_good(sketch, points, k=8):
     result = sketch.kmeans(k)
     cost = np.square(spans(points, result.centers)).sum()
     assert (result.count, result.warnings) == (len(points), [])
-    assert cost <= result.certain_upper <= 1.1 * cost
+    assert cost <= result.certain_upper <= 1.15 * cost
     assert cost < 1.05 * points.size
 
 

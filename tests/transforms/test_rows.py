@@ -293,7 +293,7 @@ def state():
     ours = [kind for kind in copyreg.dispatch_table if "pointsketch" in kind.__module__]
     return worker_handlers.DATA_BUFFER_TIME_LIMIT_MS, dir(sdk_worker), ours, logging.root.level
 before = state()
-from pointsketch.transforms import KCenter, KCenterFn, *
+from pointsketch.transforms import *
 from pointsketch.pipelines import *
 run(inputs=sys.argv[1], problem={"name": "f2"})
 assert state() == before
