@@ -156,7 +156,7 @@ def test_upserts_open_each_scratch_file_once_for_many_shards(command, store, mon
     remote = command.result(*words, f"--temp_location={store.root}/scratch", *store.flags)
     assert remote == command.result(*words)
     assert remote["count"] == 18_000
-    assert 0 < sum("changes-" in path for path in opened) <= 3 * 7
+    assert 0 < sum("changes-" in path for path in opened) <= 2 * 3 * 7  # in two passes
 
 
 def test_a_missing_bucket_or_file_is_named(command, store):
