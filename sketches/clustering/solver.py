@@ -26,6 +26,10 @@ _MOST_BREATHS = 12
 _MOST_STARTS, _START_WORK = 10, 300_000
 """A small problem is seeded several times, since that is cheap."""
 
+_FEW_PER_CENTER, _MOST_MERGED = 4, 400
+"""With so few points for each center, seeds that are drawn often pair the wrong ones. On weighted
+Gaussian points, merging saved up to 29% at 1.2 points for each center, and up to 3% at 4. Its time
+is cubic."""
 
 _CENTERS_PER_PICK, _MOST_PICKS = 32, 8
 """Once there are many centers, one more barely changes the odds. The candidates for several are
@@ -69,7 +73,12 @@ def solve(
         return search.refine(solve(few, shares, k, power, project), _FINE)[0]
     starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
     seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
-    return search.breathe(*min(seeded, key=lambda found: found[1]))
+    best = search.breathe(*min(seeded, key=lambda found: found[1]))
+    if len(points) <= min(_FEW_PER_CENTER * k, _MOST_MERGED):
+        merged, cost = search.refine(_merged(points, weights, k), _FINE)
+        if cost < (1 - _ROUGH) * search.refine(best, _FINE)[1]:
+            return search.breathe(merged, cost)
+    return best
 
 
 def by_sensitivity(
@@ -91,6 +100,27 @@ def by_sensitivity(
     thinned = weights[kept] / chances
     thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
     return points[kept], thinned * weights.sum() / thinned.sum()
+
+
+def _merged(points: Floats, weights: Floats, k: int) -> Floats:
+    """Ward's method: the means that are left after joining the cheapest pair, again and again."""
+    means, masses = points.astype(np.float64), np.maximum(weights, 1e-150)
+    left = np.ones(len(points), bool)
+
+    def losses_with(one: int) -> Floats:
+        shares = masses / (masses + masses[one]) * masses[one]
+        losses = np.where(left, shares * np.square(means - means[one]).sum(axis=1), np.inf)
+        losses[one] = np.inf
+        return losses
+
+    losses = np.array([losses_with(one) for one in range(len(points))])
+    for _ in range(len(points) - k):
+        one, other = divmod(int(losses.argmin()), len(points))
+        masses[one] += masses[other]
+        means[one] += (means[other] - means[one]) * (masses[other] / masses[one])
+        left[other], losses[other], losses[:, other] = False, np.inf, np.inf
+        losses[one] = losses[:, one] = losses_with(one)
+    return means[left]
 
 
 def _from_start(search: "Search", start: Floats, k: int) -> Floats:

@@ -1,6 +1,7 @@
 """The sketch that needs only k: it grows, and stays exactly linear."""
 
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -216,3 +217,19 @@ def test_a_damaged_section_is_refused_or_answers():
         except InputError:
             refused += 1
     assert refused
+
+
+def test_with_nearly_a_center_for_each_row_the_cheapest_pairs_share_one():
+    """On a line the best clusters are runs, so trying every two joins of neighbours is exact."""
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        values, weights = np.sort(random.normal(size=22)), random.integers(1, 300, 22)
+
+        def cost(joined, values=values, weights=weights):
+            owners = np.cumsum([0, *(at not in joined for at in range(21))])
+            means = np.bincount(owners, weights * values) / np.bincount(owners, weights)
+            return weights @ np.square(values - means[owners])
+
+        sketch = KMeansSketch(20)
+        sketch.insert(values[:, None], weights)
+        assert sketch.kmeans(20).estimate < 1.01 * min(map(cost, combinations(range(21), 2)))
