@@ -179,12 +179,12 @@ def test_only_k_follows_the_rows_and_survives_a_worker(live_engine, broker, tmp_
         broker.produce("moving", ["\n".join(rows[at : at + 50]) for at in range(0, len(rows), 50)])
 
     def totals():
-        return sorted(records_in(broker, "totals"), key=lambda result: result["pane_index"])
+        return sorted(records_in(broker, "moved"), key=lambda result: result["pane_index"])
 
-    for name, partitions in ("moving", 4), ("totals", 1), ("refused", 1):
+    for name, partitions in ("moving", 4), ("moved", 1), ("unmoved", 1):
         broker.create_topic(name, partitions)
     rows, results, letters = (
-        f"kafka://{broker.address}/{n}" for n in ("moving", "totals", "refused")
+        f"kafka://{broker.address}/{n}" for n in ("moving", "moved", "unmoved")
     )
     send(old, "insert")
     words = (
@@ -220,4 +220,4 @@ def test_only_k_follows_the_rows_and_survives_a_worker(live_engine, broker, tmp_
     planted = np.square(new - middles[1, members]).sum()
     assert np.square(spans(new, total["centers"])).sum() < 1.03 * planted
     assert total["sketch_bytes"] < new.nbytes / 2
-    assert not broker.messages("refused")
+    assert not broker.messages("unmoved")
