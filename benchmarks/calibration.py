@@ -182,7 +182,9 @@ def summary(outcomes: list[Outcome]) -> str:
     for result, truth in outcomes:
         if result.lower is not None and result.upper is not None:
             widths.append((result.upper - result.lower) / 2 / truth)
-            misses += not result.warnings and not result.lower <= truth <= result.upper
+            slack = 1e-9 * truth  # since an exact answer's interval has no width
+            holds = result.lower - slack <= truth <= result.upper + slack
+            misses += not result.warnings and not holds
         warned += bool(result.warnings) or result.status != "ok"
     text = f"{100 * misses / len(outcomes):.3g} ±{float(f'{100 * np.median(widths):.2g}'):g}"
     return f"{text} ({100 * warned / len(outcomes):.3g})" if warned else text

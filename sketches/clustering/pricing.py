@@ -76,7 +76,10 @@ class Pricing:
         by_chance = margin_of(among * weights * self._centered(self._tangents), chances)
         hidden = (1 - slope) * float(shortfall) * (shortfall > 2 * by_chance)
         if_round, lumps = self._unseen_savings(trust)
-        below, above = max(low_noise, if_round) + lumps, high_noise + hidden
+        # Unbounded cells may hold strays that the sample lacks, and that save much.
+        unbounded = among * np.isinf(partition.radii)[partition.homes]
+        alone = margin_of(unbounded * weights * self._centered(self._costs), chances)
+        below, above = max(low_noise, if_round, alone) + lumps, high_noise + hidden
         if partition.grid.metric != "geo":  # for which `_totals` are no bound
             most = float(self._totals.sum())
             least = most - float(self._most_saved.sum())
@@ -141,11 +144,14 @@ class Pricing:
         """What round cells would save. One sampled point can suggest far more than is plausible.
 
         With few columns a cell has few borders, so a round one tells its saving within a factor.
+        One that is unbounded need not be round.
         """
         dimension = self.partition.grid.dimension
         if self.power == 1 or dimension > _FEW_COLUMNS:
             return math.inf
-        return dot(self.partition.cells.weights, self._normal_savings(dimension)[0])
+        if_round = self.partition.cells.weights * self._normal_savings(dimension)[0]
+        has_strays = self._fitted & np.isinf(self.partition.radii)
+        return float(np.where(has_strays, self._most_saved, if_round).sum())
 
     def _unseen_savings(self, trust: Floats) -> tuple[float, float]:
         """What the points may save without the sample showing it, as two 95% margins.

@@ -206,3 +206,12 @@ def test_a_users_subclass_may_be_sized_from_epsilon(guide):
     assert (sketch.name, sketch) == ("prices", base(Grid(0, 9), *guide, k=2, epsilon=0.1))
     sketch.insert([[1], [3], [9]])
     assert (sketch + sketch).kmeans(2).estimate == pytest.approx(4, rel=1e-3)
+
+
+def test_the_interval_holds_where_coarse_cells_have_strays_that_the_sample_lacks():
+    points, held = blobs(8000, 4), 0
+    grid = Grid([-100] * 4, 1e5)
+    for seed in range(40):
+        result = fed(CoresetSketch(grid, k=6, epsilon=0.2, seed=seed), points).kmeans(6)
+        held += result.lower <= cost(points, result.centers) <= result.upper
+    assert held >= 34
