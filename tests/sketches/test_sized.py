@@ -15,7 +15,7 @@ from pointsketch.sketches import (
 )
 from pointsketch.sketches.guided.anchors import Anchors
 from pointsketch.sketches.guided.tree import Groups, Routes
-from tests.support import spans
+from tests.support import blobs, spans
 
 
 def crowds(large, rare, dimension, count=12_000, seed=0):
