@@ -19,13 +19,12 @@ def main() -> None:
         rows = pa.table({**columns, "key": keys})
         pq.write_table(rows, path, row_group_size=4 * BLOCK, use_dictionary=["key"])
         job = [COMMAND, "kmeans", path, f"--k={K}", f"--columns={','.join(columns)}", "--json"]
-        _race("default", job)
-        _race("with bounds", [*job, "--bounds=-25:25"])
+        _race(job)
 
 
-def _race(name: str, job: list[str]) -> None:
+def _race(job: list[str]) -> None:
     commands = {"no key": job, f"{KEYS} keys": [*job, "--key-column=key"]}
     rounds = [[with_cpu(*words)[:3] for words in commands.values()] for _ in range(ROUNDS)]
     cpus, times, peaks = np.median(rounds, axis=0).T
-    header = [name, "seconds", "× no key", "CPU seconds", "× no key", "peak MB"]
+    header = ["", "seconds", "× no key", "CPU seconds", "× no key", "peak MB"]
     table(header, zip(commands, times, times / times[0], cpus, cpus / cpus[0], peaks, strict=True))
