@@ -129,6 +129,6 @@ def test_a_saved_count_of_fractions_falls_with_their_deletes():
     """It has the rows 1, 2.25 and 7.5, on a grid of resolution 1."""
     saved = Sketch.load(FOLDER / "coreset-fractions.sketch")
     assert saved.to_bytes() == (FOLDER / "coreset-fractions.sketch").read_bytes()
-    assert saved.kmeans(2).warnings
+    assert saved.kmeans(2).certain_upper >= 1.25**2 / 2
     saved.delete([[2.25], [7.5]])
-    assert saved.kmeans(1).exact
+    assert saved.kmeans(1).certain_upper == 0
