@@ -7,9 +7,9 @@ each key's total grows its own from the rows.
 import numpy as np
 
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.sketches import KMeansSketch, Updates
+from pointsketch.sketches import KMeansSketch
 from pointsketch.sketches.toolkit import Pilot, nearest, rows_to_foresee, space_of
-from pointsketch.transforms.profiling.grids import guide_for
+from pointsketch.transforms.profiling.grids import guide_for, usable_rows
 
 _PROBES, _NEIGHBOURS, _MOST_CLANNISH = 1000, 8000, 1.5
 """Keys and windows are alike if a row's nearest neighbour is in its own at most this many times as
@@ -28,8 +28,7 @@ def foreseen(job: Job, like: KMeansSketch, pilot: Pilot | None) -> KMeansSketch:
 
 def _are_alike(pilot: Pilot, like: KMeansSketch) -> bool:
     """Whether the keys and windows are large, and each is spread over much of the data."""
-    usable = pilot.weights > 0
-    usable[list(like.screen(Updates(pilot.rows)))] = False
+    usable = usable_rows(like, pilot)
     slots = np.unique(pilot.slots[usable], return_inverse=True)[1]
     shares = np.bincount(slots) / max(len(slots), 1)
     if len(shares) <= 1:

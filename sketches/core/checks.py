@@ -101,12 +101,7 @@ def sums_disagree(remedy: str) -> str:
 
 def unexplained_mass(sample: Sample, values: Floats) -> list[str]:
     """Warn if heavy points that the sample missed could move the total of `values` by much."""
-    return missed_heavy_points(sample.blind_margin(values), sample.total(values))
-
-
-def missed_heavy_points(at_stake: float, total: float) -> list[str]:
-    """Warn if much of `total` is `at_stake` because of them."""
-    if at_stake <= _BLIND_SHARE * total:
+    if sample.blind_margin(values) <= _BLIND_SHARE * sample.total(values):
         return []
     return [
         "some heavily repeated points were not recovered, so the sample does not explain all of "

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointsketch.sketches import Grid, KMeansSketch, Updates
-from pointsketch.sketches.toolkit import Pilot, foreseeing
+from pointsketch.sketches.toolkit import Bools, Pilot, foreseeing
 from pointsketch.transforms.profiling.extremes import Bulk
 from pointsketch.transforms.profiling.profile import Profile
 
@@ -30,6 +30,12 @@ def fitted_grid(
 
 def guide_for(like: KMeansSketch, pilot: Pilot) -> KMeansSketch:
     """An empty sketch whose guide has grown for the pilot's live rows, but for any that are bad."""
+    usable = usable_rows(like, pilot)
+    return foreseeing(like, pilot.rows[usable], pilot.weights[usable])
+
+
+def usable_rows(like: KMeansSketch, pilot: Pilot) -> Bools:
+    """Which of the pilot's rows are live, and would be taken by the sketch."""
     usable = pilot.weights > 0
     usable[list(like.screen(Updates(pilot.rows)))] = False
-    return foreseeing(like, pilot.rows[usable], pilot.weights[usable])
+    return usable
