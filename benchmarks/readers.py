@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.common import blobs, medians, seconds, table
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.detection import open_source
 from pointsketch.sketches import Grid
 from pointsketch.transforms.rows.decoder import decode
@@ -47,7 +47,7 @@ def main() -> None:
 
 
 def _compare(path: str, bare: Any, rows: int) -> list[float]:
-    schema, reading, grid = Schema(NAMES), Reading(), Grid(-99, 99, columns=NAMES)
+    schema, reading, grid = Schema(NAMES), ReadingSettings(), Grid(-99, 99, columns=NAMES)
 
     def ours() -> None:
         source = open_source(path, reading, NAMES)

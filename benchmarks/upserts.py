@@ -81,7 +81,9 @@ def fill(keys: int, path: Path) -> None:
     plan = live_plan()
     first = Decoder(plan).decode(updates_to([0], 0)).batch
     assert first is not None
-    (entry,) = live_rows.apply(live_rows.Rules(plan.schema, True, 0), first, {}).entries
+    (entry,) = live_rows.apply_changes(
+        live_rows.UpsertRules(plan.schema, True, 0), first, {}
+    ).entries
     names = digests.of_texts([pa.array(np.arange(keys)).cast(pa.string())])
     ordered = names[np.argsort(names[:, 0].view(">u8"))].view("V16").ravel()
     with open_for_job(str(path.with_suffix(".checkpoint"))) as checkpoint:

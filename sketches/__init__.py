@@ -4,6 +4,7 @@ The names exported here are the public interface; the modules below are private.
 """
 
 from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.base.notices import Notice
 from pointsketch.sketches.changes.report import Change, Changes, diff
 from pointsketch.sketches.clustering.choosing import Choice
 from pointsketch.sketches.clustering.improving import ImprovingCoresetSketch
@@ -31,7 +32,7 @@ from pointsketch.sketches.regression.solver import Regression
 from pointsketch.sketches.released import sized_guided as _sized  # noqa: F401  (registers its kinds)
 from pointsketch.sketches.released.guided import GuidedCoresetSketch
 from pointsketch.sketches.released.sizes import saved_size
-from pointsketch.sketches.rings.sketch import widening
+from pointsketch.sketches.widened.sketch import widening
 
 __all__ = [
     "Approximation",
@@ -61,6 +62,7 @@ __all__ = [
     "KMeansSketch",
     "LloydSketch",
     "MaxCutSketch",
+    "Notice",
     "Regression",
     "RegressionSketch",
     "Result",

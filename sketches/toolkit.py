@@ -17,9 +17,21 @@ from pointsketch.sketches.base.limits import (
     memory_for,
     whole,
 )
+from pointsketch.sketches.base.notices import (
+    Setting,
+    Voice,
+    Words,
+    as_argument,
+    as_notice,
+    from_stored,
+    spoken,
+    to_stored,
+    voiced,
+)
 from pointsketch.sketches.base.numba_internals import on_first_compile
 from pointsketch.sketches.core.bare import from_bare_bytes, shared_sections, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
+from pointsketch.sketches.core.checks import warned
 from pointsketch.sketches.core.container import SIGNATURE as SKETCH_SIGNATURE
 from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
 from pointsketch.sketches.core.container import atomic_writer
@@ -60,7 +72,7 @@ from pointsketch.sketches.kmeans.space import Space
 from pointsketch.sketches.maxcut.solver import distance_sums
 from pointsketch.sketches.moments.items import fingerprints
 from pointsketch.sketches.released.sizes import sized_pilot_size
-from pointsketch.sketches.rings.sketch import Widening, can_widen
+from pointsketch.sketches.widened.sketch import Widening, can_widen
 
 __all__ = [
     "EUCLIDEAN",
@@ -87,9 +99,14 @@ __all__ = [
     "Pilot",
     "PilotCollector",
     "Reals",
+    "Setting",
     "Space",
+    "Voice",
     "WholeRows",
     "Widening",
+    "Words",
+    "as_argument",
+    "as_notice",
     "atomic_writer",
     "balanced",
     "can_widen",
@@ -101,6 +118,7 @@ __all__ = [
     "foreseeing",
     "frame_resolves",
     "from_bare_bytes",
+    "from_stored",
     "grew_apart",
     "group_codes",
     "grow",
@@ -121,8 +139,12 @@ __all__ = [
     "sized_pilot_size",
     "space_of",
     "spans_of",
+    "spoken",
     "to_bare_bytes",
+    "to_stored",
     "trim",
+    "voiced",
+    "warned",
     "whole",
     "whole_rows",
     "with_stages_of",

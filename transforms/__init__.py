@@ -7,14 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pointsketch.transforms.changes.repeats import DropRepeats
-    from pointsketch.transforms.changes.upsert import Upsert
     from pointsketch.transforms.combining.coders import SketchCoder
     from pointsketch.transforms.combining.fns import QueryFn, SketchFn
     from pointsketch.transforms.combining.next_pass import NextPass
     from pointsketch.transforms.combining.totals import RunningTotals
     from pointsketch.transforms.combining.two_pass import TwoPassFacility
     from pointsketch.transforms.elements.screening import BadRow
+    from pointsketch.transforms.feeds.repeats import DropRepeats
+    from pointsketch.transforms.feeds.upsert import Upsert
     from pointsketch.transforms.problems import (
         F2,
         Diameter,
@@ -92,7 +92,7 @@ _HOMES = {
     "Assign": "results.assign",
     "BadRow": "elements.screening",
     "CenterRows": "results.center_rows",
-    "DropRepeats": "changes.repeats",
+    "DropRepeats": "feeds.repeats",
     "NextPass": "combining.next_pass",
     "Query": "results.query",
     "QueryFn": "combining.fns",
@@ -101,7 +101,7 @@ _HOMES = {
     "SketchFn": "combining.fns",
     "TrackClusters": "results.track",
     "TwoPassFacility": "combining.two_pass",
-    "Upsert": "changes.upsert",
+    "Upsert": "feeds.upsert",
 }
 """The module of each name that is not in `problems`."""
 

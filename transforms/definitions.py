@@ -73,15 +73,15 @@ class _Clustering(Definition):
         super().__init__(like, self._objective, k=k, **roles)
 
 
-class KMeans(_Clustering):
+class KMeansDefinition(_Clustering):
     _objective = "kmeans"
 
 
-class KMedian(_Clustering):
+class KMedianDefinition(_Clustering):
     _objective = "kmedian"
 
 
-class KCenter(Definition):
+class KCenterDefinition(Definition):
     def __init__(
         self,
         grid: AnyGrid = None,
@@ -145,7 +145,7 @@ class KCenter(Definition):
         super().__init__(on_grid(grid, make, guide), "kcenter", **query, **roles)
 
 
-class Diameter(Definition):
+class DiameterDefinition(Definition):
     def __init__(
         self,
         grid: AnyGrid = None,
@@ -185,7 +185,7 @@ class Diameter(Definition):
         super().__init__(on_grid(grid, make, guide), "diameter", **roles)
 
 
-class Furthest(Definition):
+class FurthestDefinition(Definition):
     def __init__(
         self,
         grid: AnyGrid = None,
@@ -221,7 +221,7 @@ class Furthest(Definition):
         super().__init__(like, "furthest", others=others, **roles)
 
 
-class MaxCut(Definition):
+class MaxCutDefinition(Definition):
     def __init__(
         self,
         grid: AnyGrid = None,
@@ -250,7 +250,7 @@ class MaxCut(Definition):
         super().__init__(on_grid(grid, make), "maxcut", norm=norm, **roles)
 
 
-class Facility(Definition):
+class FacilityDefinition(Definition):
     def __init__(
         self,
         grid: AnyGrid = None,
@@ -278,7 +278,7 @@ class Facility(Definition):
         super().__init__(on_grid(grid, make), "facility", **roles)
 
 
-class F2(Definition):
+class F2Definition(Definition):
     def __init__(
         self,
         *,
@@ -304,7 +304,7 @@ class F2(Definition):
         super().__init__(like, "f2", **roles)
 
 
-class Regress(Definition):
+class RegressDefinition(Definition):
     def __init__(
         self,
         columns: int | Sequence[str],
@@ -328,7 +328,7 @@ class Regress(Definition):
         )
 
 
-class ImprovingRegress(Definition):
+class ImprovingRegressDefinition(Definition):
     def __init__(
         self,
         columns: int | Sequence[str],
@@ -355,7 +355,7 @@ class ImprovingRegress(Definition):
         super().__init__(like, "regress", ridge=ridge, intercept=intercept, **roles)
 
 
-class Embedding(Definition):
+class EmbeddingDefinition(Definition):
     def __init__(
         self,
         columns: int | Sequence[str],
@@ -377,7 +377,7 @@ class Embedding(Definition):
         super().__init__(SignSketch(columns, magnitudes, seed=seed), "embedding", **roles)
 
 
-class Product(Definition):
+class ProductDefinition(Definition):
     def __init__(
         self,
         columns: int | Sequence[str],

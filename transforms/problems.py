@@ -69,7 +69,7 @@ class Sketches:
             super().__init__(like, None, **roles)
 
 
-class KMeansFn(definitions.KMeans, QueryFn):
+class KMeansFn(definitions.KMeansDefinition, QueryFn):
     """Emits a `Clustering`: k centers with a low sum of squared distances.
 
     Example:
@@ -91,14 +91,14 @@ class KMeans:
         [[2.0], [90.0]]
     """
 
-    class Globally(definitions.KMeans, _Refinable, merge.Globally):
+    class Globally(definitions.KMeansDefinition, _Refinable, merge.Globally):
         """Elements to one `Clustering` for each window."""
 
-    class PerKey(definitions.KMeans, _Refinable, merge.PerKey):
+    class PerKey(definitions.KMeansDefinition, _Refinable, merge.PerKey):
         """(key, element) pairs to one (key, `Clustering`) pair for each key and window."""
 
 
-class KMedianFn(definitions.KMedian, QueryFn):
+class KMedianFn(definitions.KMedianDefinition, QueryFn):
     """Emits a `Clustering`: k centers with a low sum of distances.
 
     Example:
@@ -120,14 +120,14 @@ class KMedian:
         [[3.0]]
     """
 
-    class Globally(definitions.KMedian, _Refinable, merge.Globally):
+    class Globally(definitions.KMedianDefinition, _Refinable, merge.Globally):
         """Elements to one `Clustering` for each window."""
 
-    class PerKey(definitions.KMedian, _Refinable, merge.PerKey):
+    class PerKey(definitions.KMedianDefinition, _Refinable, merge.PerKey):
         """(key, element) pairs to one (key, `Clustering`) pair for each key and window."""
 
 
-class KCenterFn(definitions.KCenter, QueryFn):
+class KCenterFn(definitions.KCenterDefinition, QueryFn):
     """Emits a `Covering`: k centers that leave every point within a small radius.
 
     Example:
@@ -149,14 +149,14 @@ class KCenter:
         0.0
     """
 
-    class Globally(definitions.KCenter, merge.Globally):
+    class Globally(definitions.KCenterDefinition, merge.Globally):
         """Elements to one `Covering` for each window."""
 
-    class PerKey(definitions.KCenter, merge.PerKey):
+    class PerKey(definitions.KCenterDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Covering`) pair for each key and window."""
 
 
-class DiameterFn(definitions.Diameter, QueryFn):
+class DiameterFn(definitions.DiameterDefinition, QueryFn):
     """Emits an `Extreme`: the two points that are furthest apart.
 
     Example:
@@ -178,14 +178,14 @@ class Diameter:
         89.0
     """
 
-    class Globally(definitions.Diameter, merge.Globally):
+    class Globally(definitions.DiameterDefinition, merge.Globally):
         """Elements to one `Extreme` for each window."""
 
-    class PerKey(definitions.Diameter, merge.PerKey):
+    class PerKey(definitions.DiameterDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Extreme`) pair for each key and window."""
 
 
-class FurthestFn(definitions.Furthest, QueryFn):
+class FurthestFn(definitions.FurthestDefinition, QueryFn):
     """Emits an `Extreme`: the live point that is furthest from some others.
 
     Example:
@@ -207,14 +207,14 @@ class Furthest:
         [[90.0]]
     """
 
-    class Globally(definitions.Furthest, merge.Globally):
+    class Globally(definitions.FurthestDefinition, merge.Globally):
         """Elements to one `Extreme` for each window."""
 
-    class PerKey(definitions.Furthest, merge.PerKey):
+    class PerKey(definitions.FurthestDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Extreme`) pair for each key and window."""
 
 
-class MaxCutFn(definitions.MaxCut, QueryFn):
+class MaxCutFn(definitions.MaxCutDefinition, QueryFn):
     """Emits a `Cut`: two sides with a large sum of distances between them.
 
     Example:
@@ -236,14 +236,14 @@ class MaxCut:
         176.0
     """
 
-    class Globally(definitions.MaxCut, merge.Globally):
+    class Globally(definitions.MaxCutDefinition, merge.Globally):
         """Elements to one `Cut` for each window."""
 
-    class PerKey(definitions.MaxCut, merge.PerKey):
+    class PerKey(definitions.MaxCutDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Cut`) pair for each key and window."""
 
 
-class FacilityFn(definitions.Facility, QueryFn):
+class FacilityFn(definitions.FacilityDefinition, QueryFn):
     """Emits `Facilities`: the cost of opening facilities and connecting to them, in one pass.
 
     Example:
@@ -265,14 +265,14 @@ class Facility:
         4.0
     """
 
-    class Globally(definitions.Facility, merge.Globally):
+    class Globally(definitions.FacilityDefinition, merge.Globally):
         """Elements to one `Facilities` for each window."""
 
-    class PerKey(definitions.Facility, merge.PerKey):
+    class PerKey(definitions.FacilityDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Facilities`) pair for each key and window."""
 
 
-class F2Fn(definitions.F2, QueryFn):
+class F2Fn(definitions.F2Definition, QueryFn):
     """Emits a `Result`: the sum of the squared frequencies of the items.
 
     Example:
@@ -293,14 +293,14 @@ class F2:
         5.0
     """
 
-    class Globally(definitions.F2, merge.Globally):
+    class Globally(definitions.F2Definition, merge.Globally):
         """Elements to one `Result` for each window."""
 
-    class PerKey(definitions.F2, merge.PerKey):
+    class PerKey(definitions.F2Definition, merge.PerKey):
         """(key, element) pairs to one (key, `Result`) pair for each key and window."""
 
 
-class RegressFn(definitions.Regress, QueryFn):
+class RegressFn(definitions.RegressDefinition, QueryFn):
     """Emits a `Regression`: the exact least squares of the last column on the others.
 
     Example:
@@ -321,14 +321,14 @@ class Regress:
         [1.0, 2.0]
     """
 
-    class Globally(definitions.Regress, merge.Globally):
+    class Globally(definitions.RegressDefinition, merge.Globally):
         """Elements to one `Regression` for each window."""
 
-    class PerKey(definitions.Regress, merge.PerKey):
+    class PerKey(definitions.RegressDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Regression`) pair for each key and window."""
 
 
-class ImprovingRegressFn(definitions.ImprovingRegress, QueryFn):
+class ImprovingRegressFn(definitions.ImprovingRegressDefinition, QueryFn):
     """Emits a `Regression`: least squares from `Entries`, or from `Updates` with positions.
 
     Example:
@@ -351,14 +351,14 @@ class ImprovingRegress:
         2.0
     """
 
-    class Globally(definitions.ImprovingRegress, merge.Globally):
+    class Globally(definitions.ImprovingRegressDefinition, merge.Globally):
         """Elements to one `Regression` for each window."""
 
-    class PerKey(definitions.ImprovingRegress, merge.PerKey):
+    class PerKey(definitions.ImprovingRegressDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Regression`) pair for each key and window."""
 
 
-class EmbeddingFn(definitions.Embedding, QueryFn):
+class EmbeddingFn(definitions.EmbeddingDefinition, QueryFn):
     """Emits an `Approximation`: a subspace embedding of `Entries` or of positioned `Updates`.
 
     Example:
@@ -381,14 +381,14 @@ class Embedding:
         2
     """
 
-    class Globally(definitions.Embedding, merge.Globally):
+    class Globally(definitions.EmbeddingDefinition, merge.Globally):
         """Elements to one `Approximation` for each window."""
 
-    class PerKey(definitions.Embedding, merge.PerKey):
+    class PerKey(definitions.EmbeddingDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Approximation`) pair for each key and window."""
 
 
-class ProductFn(definitions.Product, QueryFn):
+class ProductFn(definitions.ProductDefinition, QueryFn):
     """Emits an `Approximation`: the product AᵀB, from `Entries` or from `Updates` with positions.
 
     Example:
@@ -411,8 +411,8 @@ class Product:
         [[10.0]]
     """
 
-    class Globally(definitions.Product, merge.Globally):
+    class Globally(definitions.ProductDefinition, merge.Globally):
         """Elements to one `Approximation` for each window."""
 
-    class PerKey(definitions.Product, merge.PerKey):
+    class PerKey(definitions.ProductDefinition, merge.PerKey):
         """(key, element) pairs to one (key, `Approximation`) pair for each key and window."""

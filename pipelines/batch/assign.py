@@ -8,23 +8,26 @@ from typing import Any
 import apache_beam as beam
 
 from pointsketch.pipelines.batch.matching import Solutions
-from pointsketch.pipelines.batch.read import Reader
+from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.pipelines.results.answer import Answer, RowCounts, place_of, problem_of, space_of
+from pointsketch.pipelines.results.answer import (
+    Answer,
+    RowCounts,
+    distances_of,
+    place_of,
+    problem_of,
+)
 from pointsketch.pipelines.results.answering import ROLES
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError, Regression
-from pointsketch.transforms.labels.base import Evidence, Labeller
-from pointsketch.transforms.rows import envelope
-from pointsketch.transforms.rows.batch import Batch
-from pointsketch.transforms.rows.names import find
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import Batch, Schema, envelope, find
+from pointsketch.transforms.toolkit import Labeller, LabelTotals
 
 
 def recorded_roles(job: Job, inputs: InputFiles, answer: Answer) -> dict[str, Any]:
@@ -55,7 +58,7 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
     schema = _schema(job, inputs, solutions.all[0].answer)
     with Session.open(job, inputs) as session:
         pipeline = session.runner.pipeline()
-        reader = Reader(session, schema, space_of(solutions.all[0].answer).screen)
+        reader = SplitReader(session, schema, distances_of(solutions.all[0].answer).screen)
         settled = beam.pvalue.AsDict(_settled(pipeline, reader, solutions))
         batches, tallies = reader.read(pipeline, "Rows", report=True)
         label = beam.FlatMap(_label, solutions, settled, reader)
@@ -81,7 +84,7 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
 def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
     schema = replace(preflight.declared_schema(job), kept=job.keep_columns or ())
     if job.columns:
-        schema = replace(schema, metric=space_of(answer).metric)
+        schema = replace(schema, metric=distances_of(answer).metric)
     else:
         schema = schema.with_coordinates(answer.columns or ())
     if isinstance(answer.result, Regression):
@@ -107,7 +110,9 @@ def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
     return schema
 
 
-def _settled(pipeline: beam.Pipeline, reader: Reader, solutions: Solutions) -> beam.PCollection:
+def _settled(
+    pipeline: beam.Pipeline, reader: SplitReader, solutions: Solutions
+) -> beam.PCollection:
     """By each solution's index, its labeller once that has seen all its rows, if it needs to."""
     if not any(solution.labeller.surveys for solution in solutions.all):
         return pipeline | "No surveys" >> beam.Create([])
@@ -120,7 +125,7 @@ def _settled(pipeline: beam.Pipeline, reader: Reader, solutions: Solutions) -> b
     )
 
 
-def _surveys(batch: Batch, solutions: Solutions, reader: Reader) -> Iterator[tuple[int, Any]]:
+def _surveys(batch: Batch, solutions: Solutions, reader: SplitReader) -> Iterator[tuple[int, Any]]:
     for _, index, rows in solutions.matches(batch):
         if index is not None:
             with reader.session.scratch.reporting():
@@ -134,7 +139,7 @@ def _settle(element: tuple[int, Iterable[Any]], solutions: Solutions) -> tuple[i
 
 
 def _label(
-    batch: Batch, solutions: Solutions, settled: Mapping[int, Labeller], reader: Reader
+    batch: Batch, solutions: Solutions, settled: Mapping[int, Labeller], reader: SplitReader
 ) -> Iterator[Any]:
     session = reader.session
     lines: list[tuple[int, Record]] = []
@@ -168,7 +173,9 @@ def _joined(record: Record, added: Record) -> Record:
 
 
 def _audit(
-    element: tuple[int, Iterable[Evidence]], solutions: Solutions, settled: Mapping[int, Labeller]
+    element: tuple[int, Iterable[LabelTotals]],
+    solutions: Solutions,
+    settled: Mapping[int, Labeller],
 ) -> tuple[int, Any]:
     index, parts = element
     solution = solutions.all[index]

@@ -13,25 +13,25 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
-from pointsketch.pipelines.batch.read import Reader
+from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches.toolkit import Pilot
-from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
-from pointsketch.transforms.rows.batch import Batch
+from pointsketch.transforms.rows import Batch
+from pointsketch.transforms.toolkit import Profile, Profiler, ProfileRequest
 
 
 def profile(session: Session, request: ProfileRequest) -> Profile:
     """Repeats cannot move the bounds, and matter little to a guide, so they are not dropped."""
-    reader = Reader(session, replace(request.schema, id=None))
+    reader = SplitReader(session, replace(request.schema, id=None))
     profiler = Profiler(request)
     for part in (_in_threads if session.runner.threads else _in_a_pipeline)(reader, request):
         profiler.merge(part)
     return profiler.profile()
 
 
-def _in_threads(reader: Reader, request: ProfileRequest) -> list[Profile]:
+def _in_threads(reader: SplitReader, request: ProfileRequest) -> list[Profile]:
     """A pipeline would use the same threads, and take longer to start than many a pass takes."""
     profilers: dict[int, Profiler] = {}
 
@@ -46,11 +46,11 @@ def _in_threads(reader: Reader, request: ProfileRequest) -> list[Profile]:
     return [profiler.profile() for profiler in profilers.values()]
 
 
-def _in_a_pipeline(reader: Reader, request: ProfileRequest) -> Iterator[Profile]:
+def _in_a_pipeline(reader: SplitReader, request: ProfileRequest) -> Iterator[Profile]:
     session, folder = reader.session, reader.session.scratch.folder
     pipeline = session.runner.pipeline()
     batches, _ = reader.read(pipeline, "Profile", report=False)
-    parts = batches | beam.ParDo(_ProfileBundle(request, folder))
+    parts = batches | beam.ParDo(_ProfileSplits(request, folder))
     groups = (
         parts | beam.GroupByKey() | beam.MapTuple(lambda _, group: _merged(group, request, folder))
     )
@@ -66,7 +66,7 @@ _Packed = tuple[dict[str, Any], str | None]
 """A profile as plain values, and the file that holds its pilot, which can take tens of MB."""
 
 
-class _ProfileBundle(beam.DoFn):
+class _ProfileSplits(beam.DoFn):
     def __init__(self, request: ProfileRequest, folder: str) -> None:
         super().__init__()
         self._request = request

@@ -10,10 +10,9 @@ import apache_beam as beam
 from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.sketches import Sketch
 from pointsketch.sketches.toolkit import fixed_part, from_bare_bytes, grow, is_full
-from pointsketch.transforms.combining import shuffle
-from pointsketch.transforms.combining.bundles import sketch_bundles
-from pointsketch.transforms.elements.fields import Fields
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot
+from pointsketch.transforms.steps import Route, add_shares, sketch_bundles, unpacked
+from pointsketch.transforms.toolkit import Fields
 
 
 class GrownSlices(beam.PTransform):
@@ -26,14 +25,14 @@ class GrownSlices(beam.PTransform):
     def __init__(self, plan: Plan, branch: Branch, spill: str | None) -> None:
         super().__init__()
         self._plan, self._branch = plan, branch
-        self._route = shuffle.Route(plan.job.fanout, spill)
+        self._route = Route(plan.job.fanout, spill)
 
     def expand(self, updates: beam.PCollection) -> beam.PCollection:
         job, specs = self._plan.job, (self._branch.templates[0], None)
         parts = updates | "Bundles" >> sketch_bundles(
             updates.windowing, Fields(), self._route, *specs
         )
-        parts = shuffle.add_shares(parts, Fields(), self._route, *specs)
+        parts = add_shares(parts, Fields(), self._route, *specs)
         windowing = job.windowing
         are_added = windowing.cumulative or windowing.slides or windowing.gap
         in_order = bool(are_added or job.save_sketch or job.sketch_table)
@@ -62,7 +61,7 @@ def _sketches(group: tuple[str, Iterable[Any]], plan: Plan, branch: Branch) -> I
             total = fixed_part(earlier)
             if plan.windowing.cumulative:
                 total += earlier
-            for data in shuffle.unpacked(parts):
+            for data in unpacked(parts):
                 total += from_bare_bytes(branch.like, data)
                 if is_full(total):
                     grow(total)

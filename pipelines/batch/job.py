@@ -9,10 +9,10 @@ import apache_beam as beam
 
 from pointsketch.pipelines.batch import solving
 from pointsketch.pipelines.batch.first_pass import profile
-from pointsketch.pipelines.batch.read import Reader
+from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.sketch_table import CommitRows
-from pointsketch.pipelines.batch.sketching import LaterPass, WindowSketches
+from pointsketch.pipelines.batch.sketching import ReadAgain, WindowSketches
 from pointsketch.pipelines.batch.splits import HALVES
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning.job import Job
@@ -24,8 +24,7 @@ from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import writing
 from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.storage.table.writing import Writer
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot, listing
 
 
 def make_plan(session: Session) -> Plan:
@@ -40,7 +39,7 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         if job.save_sketch:  # a retried bundle must not start from what this job has saved
             plan = plan.with_starts_copied_to(files.join(session.scratch.folder, "start"))
         cluster_ids = ClusterIds.of(plan)
-        reader = Reader(session, plan.schema, plan.screen)
+        reader = SplitReader(session, plan.schema, plan.screen)
         pipeline = session.runner.pipeline()
         plan.keep_specs_in(session.scratch.spill or session.scratch.folder)
         outputs = session.collect("sketching", pipeline, _build(pipeline, cluster_ids, reader))
@@ -70,7 +69,9 @@ def _in_order(plan: Plan, found: list[Any]) -> list[Answer]:
     return list(map(solving.unpacked, found))
 
 
-def _build(pipeline: beam.Pipeline, ids: ClusterIds, reader: Reader) -> dict[str, beam.PCollection]:
+def _build(
+    pipeline: beam.Pipeline, ids: ClusterIds, reader: SplitReader
+) -> dict[str, beam.PCollection]:
     """One read of the input feeds the first pass of all branches that read whole files."""
     plan, session = ids.plan, reader.session
     answers, tallies, rows = [], [], []
@@ -96,7 +97,7 @@ def _build(pipeline: beam.Pipeline, ids: ClusterIds, reader: Reader) -> dict[str
         if branch.saves_first_pass and plan.job.save_sketch:
             sketches | f"{branch.name} save" >> beam.Map(_save_first, plan, branch, session)
         for number, batches in enumerate(passes[1:], 1):
-            sketches = (sketches, batches) | LaterPass(plan, branch, number)
+            sketches = (sketches, batches) | ReadAgain(plan, branch, number)
         answers.append(sketches | f"{branch.name} answers" >> solving.Solve(ids, branch, session))
         if plan.job.sketch_table:
             row = beam.Map(_table_row, plan.table_writer(branch), session).with_output_types(Any)

@@ -8,11 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.pipelines.results.answer import Answer, problem_of, slot_of, space_of
+from pointsketch.pipelines.results.answer import Answer, distances_of, problem_of, slot_of
 from pointsketch.sketches import InputError
-from pointsketch.transforms.labels.base import Evidence, Labeller
-from pointsketch.transforms.rows.batch import TIME, Batch
-from pointsketch.transforms.rows.windows import Windowing
+from pointsketch.transforms.rows import TIME, Batch, Windowing
+from pointsketch.transforms.toolkit import Labeller, LabelTotals
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +21,9 @@ class Solution:
     answer: Answer
     labeller: Labeller
 
-    def audited(self, parts: Sequence[Evidence]) -> Answer:
+    def audited(self, parts: Sequence[LabelTotals]) -> Answer:
         """The answer, with its figures found exactly from the labelled rows."""
-        evidence = Evidence.net(parts)
+        evidence = LabelTotals.net(parts)
         figures: dict[str, Any] = {"count": int(evidence.sizes.sum()), "warnings": []}
         if hasattr(self.answer.result, "sizes"):
             figures["sizes"] = evidence.sizes
@@ -59,7 +58,7 @@ class Solutions:
         """The last answer for each key and window. `cumulative` is for those that do not say."""
         usable = []
         for answer in answers:
-            labeller = problem_of(answer).labeller(answer.result, space_of(answer))
+            labeller = problem_of(answer).labeller(answer.result, distances_of(answer))
             if labeller is not None and problem in (None, answer.problem):
                 usable.append(Solution(answer, labeller))
         if not usable:

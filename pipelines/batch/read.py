@@ -16,15 +16,19 @@ from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.runtime.runners import SMALL_INPUT_BYTES
 from pointsketch.sketches import InputError
 from pointsketch.transforms import DropRepeats
-from pointsketch.transforms.changes.batches import Batch
-from pointsketch.transforms.rows import column_warnings
-from pointsketch.transforms.rows.chunk import Reject
-from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import (
+    Batch,
+    Decoded,
+    Reject,
+    Schema,
+    Screen,
+    about_later_columns,
+    decode,
+)
 
 
 @dataclass(frozen=True)
-class Reader:
+class SplitReader:
     session: Session
     schema: Schema
     screen: Screen | None = None
@@ -67,7 +71,7 @@ class Reader:
         session, spill = self.session, Spill.of(self.session)
         if spill.tally is not None:
             return spill
-        reader = Reader(session, replace(self.schema, id=session.job.id_column))
+        reader = SplitReader(session, replace(self.schema, id=session.job.id_column))
         if session.runner.local and session.inputs.total_bytes <= SMALL_INPUT_BYTES:
             spill.finish([reader._spill(task, spill) for task in reader._splitter().all_tasks()])
         else:
@@ -135,6 +139,6 @@ class Reader:
         with self.session.scratch.reporting(), naming(task.source.path):
             for chunk in task.chunks(self.schema.wanted):
                 decoded = decode(chunk, self.schema, job.spelling, self.screen, file)
-                decoded.tally.update(column_warnings.about_later_columns(self.schema, chunk))
+                decoded.tally.update(about_later_columns(self.schema, chunk))
                 self._stop_at(decoded.rejects)
                 yield decoded

@@ -16,21 +16,27 @@ from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.pipelines.batch.splits import ShareFiles, Splitter, Task
 from pointsketch.pipelines.config import units
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
 from pointsketch.transforms import BadRow
-from pointsketch.transforms.elements.fields import names_in
-from pointsketch.transforms.elements.reader import ADVICE
-from pointsketch.transforms.gathering import BAD
-from pointsketch.transforms.rows import envelope, numbers
-from pointsketch.transforms.rows.batch import KEY, TIME, Batch
-from pointsketch.transforms.rows.cells import Cells
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.transforms.rows.windows import Windowing
+from pointsketch.transforms.rows import (
+    KEY,
+    TIME,
+    Batch,
+    Chunk,
+    ColumnConverter,
+    Reject,
+    Wanted,
+    Windowing,
+    envelope,
+    numbers,
+)
+from pointsketch.transforms.steps import BAD
+from pointsketch.transforms.toolkit import ADVICE, names_in
 
 _Path = str | os.PathLike[str]
 _ROWS_IN_A_FILE = 10**12
@@ -96,7 +102,7 @@ class ReadRows(beam.PTransform):
         if span and not time_column:
             raise InputError("blocks of a duration need a time_column")
         self._emitter = _Emitter(
-            validate(Reading, reading),
+            validate(ReadingSettings, reading),
             names_in("primary_key", primary_key),
             time_column,
             key_column,
@@ -138,7 +144,7 @@ class ReadRows(beam.PTransform):
 
 @dataclass(frozen=True)
 class _Emitter:
-    reading: Reading
+    reading: ReadingSettings
     primary_key: tuple[str, ...]
     time_column: str | None
     key_column: str | None
@@ -160,7 +166,7 @@ class _Emitter:
         return Wanted(tuple(names), verbatim=self.primary_key, primary_key=self.primary_key)
 
     def _of_chunk(self, chunk: Chunk, file: int) -> Iterator[Any]:
-        cells = Cells(chunk, self.reading.decimal or chunk.decimal)
+        cells = ColumnConverter(chunk, self.reading.decimal or chunk.decimal)
         table = _with_plain_numbers(chunk.table, cells) if chunk.decimal else chunk.table
         if self.row_column:
             table = table.append_column(self.row_column, [file * _ROWS_IN_A_FILE + chunk.rows])
@@ -176,7 +182,7 @@ class _Emitter:
         places = places[np.delete(places.rows, list(cells.reasons))]
         yield from self._blocks(table, places) if self.blocks else self._rows(table, places)
 
-    def _places(self, cells: Cells) -> Batch:
+    def _places(self, cells: ColumnConverter) -> Batch:
         """Each row's time and key."""
         arrays: dict[Any, Any] = {}
         key_names: tuple[str, ...] = ()
@@ -205,7 +211,7 @@ class _Emitter:
         return TimestampedValue(element, Timestamp(micros=moment)) if self.time_column else element
 
 
-def _with_plain_numbers(table: pa.Table, cells: Cells) -> pa.Table:
+def _with_plain_numbers(table: pa.Table, cells: ColumnConverter) -> pa.Table:
     """Rewrite the numbers that can be read only by knowing the file's decimal mark."""
     doubtful = "," if cells.decimal == "." else "[.,]"
     for place, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):

@@ -21,8 +21,7 @@ from pointsketch.pipelines.storage.table.reading import Question
 from pointsketch.pipelines.storage.table.state import Stored
 from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.sketches import InputError, Sketch
-from pointsketch.transforms import windowing
-from pointsketch.transforms.combining.shuffle import packed, unpacked_with_names
+from pointsketch.transforms.steps import packed, unpacked_with_names, windowing
 
 _ROWS_IN_A_TASK = 200
 

@@ -14,8 +14,7 @@ from pointsketch.pipelines.batch.growing import GrownSlices
 from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.sketches import Sketch, Updates
 from pointsketch.transforms import NextPass, RunningTotals, Sketches
-from pointsketch.transforms.rows.batch import Batch
-from pointsketch.transforms.rows.windows import Slot, Windowing, sessions
+from pointsketch.transforms.rows import Batch, Slot, Windowing, sessions
 
 _KeyedSketch = beam.typehints.Tuple[Any, Sketch]
 
@@ -69,7 +68,7 @@ class WindowSketches(beam.PTransform):
         )
 
 
-class LaterPass(beam.PTransform):
+class ReadAgain(beam.PTransform):
     """The last pass's (slot, sketch) pairs, and the batches again, to this pass's pairs."""
 
     def __init__(self, plan: Plan, branch: Branch, number: int) -> None:

@@ -12,12 +12,12 @@ from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.results.reading import parse_answer, parse_result
-from pointsketch.pipelines.results.tracking import Tracker
+from pointsketch.pipelines.results.tracking import AnswerTracker
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import Coreset, Sketch
 from pointsketch.sketches.toolkit import from_bare_bytes, to_bare_bytes
-from pointsketch.transforms.combining.shuffle import packed, unpacked_with_names
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot
+from pointsketch.transforms.steps import packed, unpacked_with_names
 
 
 class Solve(beam.PTransform):
@@ -46,7 +46,7 @@ def answers(
     branch: Branch,
     slot: Slot,
     sketch: Sketch[Any],
-    trackers: Mapping[str, Tracker] | None = None,
+    trackers: Mapping[str, AnswerTracker] | None = None,
 ) -> list[Answer]:
     """The branch's answers for a window. Its sketch is saved, if the job asks for that."""
     data = sketch.to_bytes()

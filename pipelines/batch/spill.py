@@ -18,8 +18,16 @@ import pyarrow as pa
 
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.storage import files
-from pointsketch.transforms.rows import digests, upserts
-from pointsketch.transforms.rows.batch import ID, ORDER, ROW_KEY, Batch
+from pointsketch.transforms.rows import (
+    ID,
+    ORDER,
+    ROW_KEY,
+    Batch,
+    as_points,
+    is_first,
+    latest_rows,
+    settle,
+)
 from pointsketch.transforms.rows.order import OFFSET, ROW
 
 SHARD_BYTES = 4_000_000
@@ -81,19 +89,19 @@ class Spill:
         changes = Batch.concatenate(list(map(_from_bytes, unpacked)))
         if ID in changes.arrays:
             changes = changes[_in_file_order(changes)]
-            first = digests.is_first(changes.arrays[ID])
+            first = is_first(changes.arrays[ID])
             tally["repeated"] += int((~first).sum())
             changes = changes[first]
         if self.session.job.cumulative:
-            settled = upserts.settle(changes, 0, cumulative=True)
+            settled = settle(changes, 0, cumulative=True)
             tally.update(settled.tally)
             net = settled.updates
         else:
-            net = upserts.latest_rows(changes, tally)
+            net = latest_rows(changes, tally)
         del changes
         by_row, paths = _in_file_order(net), self.session.inputs.paths
         numbers = net.arrays[ORDER][by_row, OFFSET]
-        points = upserts.as_points(net)
+        points = as_points(net)
         for rows in np.split(by_row, np.flatnonzero(np.diff(numbers)) + 1):
             for start in range(0, len(rows), _BATCH_ROWS):
                 source = paths[net.arrays[ORDER][rows[0], OFFSET]]

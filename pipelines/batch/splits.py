@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import apache_beam as beam
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.detection import naming
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows import Chunk, Wanted
 
 Half = Literal["first", "second"]
 HALVES: tuple[Half, Half] = "first", "second"
@@ -42,7 +42,7 @@ class Splitter:
     """Cuts the files, or one half of each, into tasks. Its work is done within `reporting`."""
 
     inputs: InputFiles
-    reading: Reading
+    reading: ReadingSettings
     expected: Sequence[str] = ()
     half: Half | None = None
     reporting: Callable[[], AbstractContextManager[None]] = nullcontext

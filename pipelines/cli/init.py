@@ -9,8 +9,8 @@ from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.config.settings import (
     ENVELOPES,
     ONLY_FOR_FILES,
-    Reading,
-    Roles,
+    ReadingSettings,
+    RoleSettings,
     Sketching,
     Windows,
 )
@@ -44,7 +44,7 @@ def declare_init(parser: Parser) -> None:
         help="default: kmeans",
     )
     parser.add_argument("--k", type=int, metavar="K", help="the number of centers; default: 10")
-    for group in Reading, Roles, Windows, Connecting:
+    for group in ReadingSettings, RoleSettings, Windows, Connecting:
         parser.add_model(
             group, only=group.model_fields.keys() - {"start_from", "ids_from", "position_column"}
         )

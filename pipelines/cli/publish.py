@@ -5,7 +5,7 @@ from typing import Any
 from pointsketch.pipelines.cli.flags import Parser
 from pointsketch.pipelines.config.live import Connecting
 from pointsketch.pipelines.config.model import Model, option
-from pointsketch.pipelines.config.settings import ONLY_FOR_FILES, Reading
+from pointsketch.pipelines.config.settings import ONLY_FOR_FILES, ReadingSettings
 from pointsketch.pipelines.config.validation import validate
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.files import InputFiles
@@ -19,7 +19,7 @@ class _Pace(Model):
     rate: float | None = option(None, "N", "rows a second; default: as fast as possible", gt=0)
 
 
-class _Publishing(_Pace, Reading, Connecting):
+class _Publishing(_Pace, ReadingSettings, Connecting):
     pass
 
 
@@ -28,7 +28,7 @@ def declare_publish(parser: Parser) -> None:
     parser.add_argument("--output", required=True, metavar="TOPIC", help="the topic's address")
     parser.add_model(_Pace)
     parser.add_model(Connecting)
-    parser.add_model(Reading, only=("format", *ONLY_FOR_FILES))
+    parser.add_model(ReadingSettings, only=("format", *ONLY_FOR_FILES))
 
 
 def publish(values: dict[str, Any]) -> None:

@@ -5,14 +5,14 @@ from typing import Any
 
 from pointsketch.pipelines.cli.flags import Parser
 from pointsketch.pipelines.config.live import Running
-from pointsketch.pipelines.config.settings import Reading, Roles
+from pointsketch.pipelines.config.settings import ReadingSettings, RoleSettings
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.checks import check_outputs
 from pointsketch.pipelines.connectors.files import Document, InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.outputs import check_job_outputs
-from pointsketch.pipelines.report.page import Contents, render
+from pointsketch.pipelines.report.page import PageData, render
 from pointsketch.pipelines.report.server import serve
 from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.results.reading import read_answers
@@ -38,8 +38,8 @@ def declare_assign(parser: Parser) -> None:
         help="the results are running totals, and do not say so",
     )
     parser.add_json()
-    parser.add_model(Reading)
-    parser.add_model(Roles, only=Roles.model_fields.keys() - {"position_column"})
+    parser.add_model(ReadingSettings)
+    parser.add_model(RoleSettings, only=RoleSettings.model_fields.keys() - {"position_column"})
     parser.add_model(Running)
 
 
@@ -90,5 +90,5 @@ def report(values: dict[str, Any]) -> None:
     check_outputs([Document(output, "html")], [path])
     if not (answers := read_answers(path)):
         raise InputError(f"{path} holds no results")
-    files.write(output, render(Contents(answers).as_dict(), os.path.basename(path)).encode())
+    files.write(output, render(PageData(answers).as_dict(), os.path.basename(path)).encode())
     monitor.tell(f"wrote {output}")

@@ -17,7 +17,7 @@ from pointsketch.pipelines.storage.table import contents, specs
 from pointsketch.pipelines.storage.table.table import Rollup, SketchTable
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import SKETCH_FORMAT
-from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows import listing
 
 _SQLITE = b"SQLite format 3\0"
 

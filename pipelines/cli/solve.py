@@ -13,7 +13,7 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import delivery, table
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.transforms.results.tracker import WARM_QUERIES
+from pointsketch.transforms.toolkit import WARM_QUERIES
 
 _COMMON = (
     "columns", "op_column", "primary_key", "key_column", "time_column", "window", "cumulative",

@@ -19,11 +19,15 @@ from pointsketch.pipelines.config.units import (
     Numbers,
     Size,
 )
-from pointsketch.transforms.rows import months
-from pointsketch.transforms.rows.months import Calendar, Months
-from pointsketch.transforms.rows.spelling import Spelling
-from pointsketch.transforms.rows.windows import Windowing
-from pointsketch.transforms.rows.zones import Zone
+from pointsketch.transforms.rows import (
+    LONGEST_MONTH,
+    SHORTEST_MONTH,
+    Calendar,
+    Months,
+    Spelling,
+    Windowing,
+    Zone,
+)
 
 Format = Literal[
     "csv", "tsv", "jsonl", "avro", "parquet", "orc", "arrow", "npy", "debezium", "maxwell"
@@ -34,7 +38,7 @@ ENVELOPES = "debezium", "maxwell"
 Metric = Literal["euclidean", "cosine", "geo"]
 
 
-class Reading(Model):
+class ReadingSettings(Model):
     """Reading the input"""
 
     format: Format | None = option(
@@ -108,7 +112,7 @@ class Reading(Model):
         return text
 
 
-class Roles(Model):
+class RoleSettings(Model):
     """What the columns mean"""
 
     columns: Names | None = option(
@@ -220,8 +224,8 @@ class Writing(Model):
 
 
 GROUPS: tuple[Any, ...] = (
-    Reading,
-    Roles,
+    ReadingSettings,
+    RoleSettings,
     Windows,
     Sketching,
     Writing,
@@ -256,7 +260,16 @@ _EXCLUDES = {
 
 
 class Settings(
-    Reading, Roles, Windows, Sketching, Writing, Storing, Selecting, Streaming, Connecting, Running
+    ReadingSettings,
+    RoleSettings,
+    Windows,
+    Sketching,
+    Writing,
+    Storing,
+    Selecting,
+    Streaming,
+    Connecting,
+    Running,
 ):
     """All of a job but its problems."""
 
@@ -308,7 +321,7 @@ class Settings(
         if isinstance(self.window_offset, Months):
             if not in_months:
                 raise ValueError("a --window-offset in months needs a --window in months")
-        elif in_months and (self.window_offset or 0) >= months.SHORTEST:
+        elif in_months and (self.window_offset or 0) >= SHORTEST_MONTH:
             raise ValueError("--window-offset must be under 28d, or else whole months")
         return self
 
@@ -327,4 +340,4 @@ class Settings(
 
 
 def _longest(length: int | Months | None) -> int:
-    return length.count * months.LONGEST if isinstance(length, Months) else length or 0
+    return length.count * LONGEST_MONTH if isinstance(length, Months) else length or 0

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from pointsketch.transforms.rows.months import Months
+from pointsketch.transforms.rows import Months
 from pointsketch.transforms.rows.times import SECOND
 
 _DURATIONS = {"ms": 1000, "s": SECOND, "m": 60 * SECOND, "min": 60 * SECOND, "h": 3600 * SECOND}

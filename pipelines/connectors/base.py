@@ -53,7 +53,7 @@ class Topic(Sink):
         self.send_results(to_json(record).encode() for record in records)
 
 
-class Reader(ABC):
+class FeedReader(ABC):
     """An open feed."""
 
     @abstractmethod
@@ -107,7 +107,7 @@ class Feed(Endpoint):
         return address
 
     @abstractmethod
-    def open(self, opening: Opening) -> Reader:
+    def open(self, opening: Opening) -> FeedReader:
         """Raises `InputError` if the feed cannot go on from there."""
 
     def check_resumable(self) -> None:

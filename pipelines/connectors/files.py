@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pointsketch.pipelines.config.model import flag
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.connectors import folders, tables
 from pointsketch.pipelines.connectors.base import Endpoint, Sink
 from pointsketch.pipelines.formats import delta, writers
@@ -32,9 +32,11 @@ class InputFiles:
     """Columns that a table's writer keeps in its files for itself."""
 
     @classmethod
-    def matching(cls, patterns: Sequence[str], reading: Reading | None = None) -> "InputFiles":
+    def matching(
+        cls, patterns: Sequence[str], reading: ReadingSettings | None = None
+    ) -> "InputFiles":
         """Each pattern must match something, and no file twice. Pipes are read to their end."""
-        reading = reading or Reading()
+        reading = reading or ReadingSettings()
         sizes: dict[str, int] = {}
         partitions: dict[str, Mapping[str, str | None]] = {}
         scans: dict[str, Source] = {}
@@ -61,7 +63,7 @@ class InputFiles:
     def total_bytes(self) -> int:
         return sum(self.sizes.values())
 
-    def open(self, path: str, reading: Reading, expected: Sequence[str]) -> Source:
+    def open(self, path: str, reading: ReadingSettings, expected: Sequence[str]) -> Source:
         """The reader for one of the files, which should have the `expected` columns."""
         source = self.scans.get(path) or open_source(path, reading, expected)
         if self.hidden:
@@ -77,7 +79,7 @@ class InputFiles:
             return format_of(first) == "sketch"
 
 
-def _found(pattern: str, reading: Reading) -> InputFiles:
+def _found(pattern: str, reading: ReadingSettings) -> InputFiles:
     if files.is_local(pattern) and spool.is_pipe(pattern):
         return InputFiles(files.match(spool.copy_of(pattern)))
     matches = files.match(pattern)
@@ -99,7 +101,7 @@ def _found(pattern: str, reading: Reading) -> InputFiles:
     return InputFiles(sizes, partitions)
 
 
-def _delta_table(folder: str, reading: Reading) -> InputFiles:
+def _delta_table(folder: str, reading: ReadingSettings) -> InputFiles:
     table = delta.listing(folder, reading.delta_version)
     if table.is_plain and table.sizes and reading.delta_changes_from is None:
         return InputFiles(table.sizes, table.partitions, hidden=table.hidden)

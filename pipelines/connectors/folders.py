@@ -9,7 +9,7 @@ from pointsketch.pipelines.connectors import tables
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows import listing
 
 _MARKER = re.compile(
     r"_SUCCESS|_(committed|started)_.*|_(common_)?metadata|.*\.crc|.*_\$folder\$|\.DS_Store|"

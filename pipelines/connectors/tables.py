@@ -11,7 +11,7 @@ from pointsketch.pipelines.formats import delta
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.names import listing
+from pointsketch.transforms.rows import listing
 
 _SPARK_LOG = "_spark_metadata"
 _SPARK_LOG_FILE = re.compile(r".*/\d+(\.compact)?")

@@ -12,11 +12,10 @@ import pyarrow as pa
 
 from pointsketch.pipelines.formats import base, connect
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.pipelines.formats.changes import chunk_of_records
+from pointsketch.pipelines.formats.envelopes import chunk_of_records
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
-from pointsketch.transforms.rows.records import table_of
+from pointsketch.transforms.rows import Chunk, Wanted, table_of
 
 MAGIC = b"Obj\x01"
 

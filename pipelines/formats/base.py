@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows import Chunk, Wanted
 
 SPLIT_BYTES = 32_000_000
 CHUNK_BYTES = 4_000_000

@@ -14,11 +14,9 @@ import pyarrow.parquet as pq
 
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.pipelines.formats.changes import chunk_of_records
+from pointsketch.pipelines.formats.envelopes import chunk_of_records
 from pointsketch.pipelines.storage import files
-from pointsketch.transforms.rows import defaults
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
-from pointsketch.transforms.rows.nested import flattened, is_vector
+from pointsketch.transforms.rows import CATEGORY, INDEX, Chunk, Wanted, flattened, is_vector
 
 ARROW_MAGIC = b"ARROW1"
 
@@ -201,8 +199,8 @@ def _set_aside_by_pandas(metadata: Mapping[bytes, bytes]) -> dict[str, str]:
     aside = {}
     with suppress(KeyError, ValueError, TypeError):
         stated = json.loads(metadata[b"pandas"])
-        aside = {name: defaults.INDEX for name in stated["index_columns"] if isinstance(name, str)}
+        aside = {name: INDEX for name in stated["index_columns"] if isinstance(name, str)}
         for column in stated["columns"]:
             if column["pandas_type"] == "categorical":
-                aside.setdefault(column["field_name"], defaults.CATEGORY)
+                aside.setdefault(column["field_name"], CATEGORY)
     return aside

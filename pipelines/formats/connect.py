@@ -6,9 +6,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.names import fold
-from pointsketch.transforms.rows.records import Written
+from pointsketch.transforms.rows import Written, fold, times
 
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
 _MICROSECONDS = {

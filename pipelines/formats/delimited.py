@@ -10,15 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.dialect import HEAD_BYTES, Dialect, single_spaced, sniff
 from pointsketch.pipelines.formats.text import TextFile
 from pointsketch.pipelines.formats.totals import without_total
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows import Chunk, Reject, Wanted, find
 
 _BLOCK_BYTES = 500_000
 
@@ -29,7 +28,7 @@ class Delimited(Source):
     dialect: Dialect
 
     @classmethod
-    def open(cls, path: str, reading: Reading, expected: Sequence[str]) -> Self:
+    def open(cls, path: str, reading: ReadingSettings, expected: Sequence[str]) -> Self:
         text = TextFile.open(path, reading.encoding)
         if "\0" in (head := text.head(HEAD_BYTES)):
             raise InputError(

@@ -8,13 +8,12 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.columnar import Tabular
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import defaults
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
+from pointsketch.transforms.rows import PARTITION, Chunk, Wanted
 
 LOG = "_delta_log"
 
@@ -78,7 +77,7 @@ class DeltaScan(Tabular):
     changes_from: int | None
 
     @classmethod
-    def of(cls, folder: str, version: int, reading: Reading) -> "DeltaScan":
+    def of(cls, folder: str, version: int, reading: ReadingSettings) -> "DeltaScan":
         if (first := reading.delta_changes_from) is not None and first > version:
             raise InputError(f"{folder} has no changes from version {first}; its last is {version}")
         return cls(folder, reading.envelopes, version, first)
@@ -92,7 +91,7 @@ class DeltaScan(Tabular):
             reader = pa.RecordBatchReader.from_stream(self._stream(table))
             columns = self._columns(reader.schema, wanted)
             batches = (batch.select(columns) for batch in reader)
-            partitions = dict.fromkeys(table.metadata().partition_columns, defaults.PARTITION)
+            partitions = dict.fromkeys(table.metadata().partition_columns, PARTITION)
             for chunk in self._chunks(batches, reader.schema, 0, wanted):
                 yield replace(chunk, aside={**chunk.aside, **partitions})
 

@@ -9,14 +9,14 @@ from pathlib import PurePosixPath
 
 import pyarrow as pa
 
-from pointsketch.pipelines.config.settings import Reading
-from pointsketch.pipelines.formats import avro, compression
+from pointsketch.pipelines.config.settings import ReadingSettings
+from pointsketch.pipelines.formats import avro
 from pointsketch.pipelines.formats.base import Source
 from pointsketch.pipelines.formats.columnar import ARROW_MAGIC, ArrowIpc, Orc, Parquet
 from pointsketch.pipelines.formats.delimited import Delimited
 from pointsketch.pipelines.formats.json_lines import JsonLines
 from pointsketch.pipelines.formats.npy import Npy
-from pointsketch.pipelines.formats.text import TextFile
+from pointsketch.pipelines.formats.text import ERRORS, SUFFIXES, TextFile
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import SKETCH_SIGNATURE
@@ -72,7 +72,7 @@ def naming(path: str) -> Iterator[None]:
         raise InputError(
             str(error) if str(error).startswith(path) else f"{path}: {error}"
         ) from None
-    except (OSError, EOFError, csv.Error, pa.ArrowException, *compression.ERRORS) as error:
+    except (OSError, EOFError, csv.Error, pa.ArrowException, *ERRORS) as error:
         raise InputError(f"{path} cannot be read: {error}") from None
 
 
@@ -89,13 +89,13 @@ def format_of(path: str) -> str:
         if re.match(mark, start, re.DOTALL):
             raise InputError(f"it is {what}")
     name = PurePosixPath(path.lower())
-    suffix = name.with_suffix("").suffix if name.suffix in compression.SUFFIXES else name.suffix
+    suffix = name.with_suffix("").suffix if name.suffix in SUFFIXES else name.suffix
     if found := marked or _SUFFIXES.get(suffix):
         return found
     return "jsonl" if text.head(4096).lstrip().startswith(("{", "[")) else "csv"
 
 
-def open_source(path: str, reading: Reading, expected: Sequence[str]) -> Source:
+def open_source(path: str, reading: ReadingSettings, expected: Sequence[str]) -> Source:
     """The reader for a file that should have the `expected` columns."""
     envelopes = reading.envelopes
     match format_of(path) if envelopes or not reading.format else reading.format:

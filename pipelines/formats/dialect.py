@@ -8,11 +8,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.base import MAX_ROW_BYTES
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import numbers, ops, times
-from pointsketch.transforms.rows.names import fold, listing, numbered
+from pointsketch.transforms.rows import fold, listing, numbered, numbers, ops, times
 
 HEAD_BYTES = 1_000_000
 
@@ -54,7 +53,7 @@ def single_spaced(data: bytes) -> bytes:
     return re.sub(rb"(?m)^ ?#[^\r\n]*|^ | (?=[\r\n]|\Z)", b"", data)
 
 
-def sniff(head: str, reading: Reading, expected: Sequence[str]) -> Dialect:
+def sniff(head: str, reading: ReadingSettings, expected: Sequence[str]) -> Dialect:
     """The dialect of a file that starts with `head`, and should have the `expected` columns."""
     if reading.delimiter in (None, " ") and not reading.header and (words := _word_vectors(head)):
         return words

@@ -10,15 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.pipelines.formats.changes import chunk_of_records
+from pointsketch.pipelines.formats.envelopes import chunk_of_records
 from pointsketch.pipelines.formats.text import TextFile
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import envelope
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.transforms.rows.nested import flattened
-from pointsketch.transforms.rows.records import Written, respelt
+from pointsketch.transforms.rows import Chunk, Reject, Wanted, Written, envelope, flattened, respelt
 
 MAX_DOCUMENT_BYTES = 64_000_000
 
@@ -47,7 +44,7 @@ class JsonLines(Source):
     """Whether the file is one JSON array of rows or one GeoJSON object, which cannot be split."""
 
     @classmethod
-    def open(cls, path: str, reading: Reading) -> Self:
+    def open(cls, path: str, reading: ReadingSettings) -> Self:
         text = TextFile.open(path, reading.encoding)
         head = text.head(4096).lstrip()
         document = head[:1] == "[" and (head[1:].lstrip()[:1] in "{[]" or head[1:2] in "\r\n")

@@ -13,8 +13,7 @@ from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
-from pointsketch.transforms.rows.names import numbered, require
+from pointsketch.transforms.rows import Chunk, Wanted, numbered, require
 
 
 @dataclass(frozen=True)

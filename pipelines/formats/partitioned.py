@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from pointsketch.pipelines.formats.base import Source, Split
-from pointsketch.transforms.rows import defaults
-from pointsketch.transforms.rows.chunk import Chunk, Wanted
-from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows import PARTITION, Chunk, Wanted, find
 
 
 @dataclass(frozen=True)
@@ -41,5 +39,5 @@ class Partitioned(Source):
         for name, value in self.values.items():
             if table.num_columns and not find(name, chunk.header or table.column_names):
                 column = pa.repeat(pa.scalar(value, pa.string()), len(table))
-                table, aside[name] = table.append_column(name, column), defaults.PARTITION
+                table, aside[name] = table.append_column(name, column), PARTITION
         return replace(chunk, table=table, aside=aside)

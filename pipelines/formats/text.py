@@ -1,19 +1,50 @@
-"""Text files as pieces of UTF-8 that end where a record ends."""
+"""Text files, compressed or not, as pieces of UTF-8 that end where a record ends."""
 
+import bz2
 import codecs
+import gzip
+import lzma
+import re
+import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Self
+from typing import IO, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.pipelines.formats import base, compression
+from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import MAX_ROW_BYTES, Split
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import kernel
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+SUFFIXES = ".gz", ".bz2", ".xz", ".zst", ".zstd"
+
+ERRORS = zlib.error, lzma.LZMAError, zstd.ZstdError
+
+_KINDS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2),
+    "xz": (rb"\xfd7zXZ\x00", lzma),
+    "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", zstd),
+}
+
+
+def kind_of(start: bytes) -> str | None:
+    return next((kind for kind, (mark, _) in _KINDS.items() if re.match(mark, start)), None)
+
+
+def opened(file: IO[bytes], kind: str | None) -> IO[bytes]:
+    return _KINDS[kind][1].open(file) if kind else file
+
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -82,7 +113,7 @@ class TextFile:
     @classmethod
     def open(cls, path: str, encoding: str | None) -> Self:
         with files.open_binary(path) as file:
-            kind = compression.kind_of(file.read(16))
+            kind = kind_of(file.read(16))
         return cls(path, encoding or detect_encoding(cls(path, None, kind).start(64)), kind)
 
     def start(self, size: int) -> bytes:
@@ -154,7 +185,7 @@ class TextFile:
     @contextmanager
     def _bytes(self) -> Iterator[IO[bytes]]:
         with files.open_binary(self.path) as file:
-            yield compression.opened(file, self.compression)
+            yield opened(file, self.compression)
 
     def _blocks(self, start: int, stop: int | None, size: int) -> Iterator[bytes]:
         decoder = codecs.getincrementaldecoder(self.encoding)() if self.encoding else None

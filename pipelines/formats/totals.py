@@ -8,8 +8,7 @@ import numpy as np
 
 from pointsketch.pipelines.formats.dialect import Dialect
 from pointsketch.sketches.toolkit import Floats
-from pointsketch.transforms.rows import numbers
-from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows import Chunk, numbers
 
 _TOTAL = re.compile(
     r"((grand|overall) )?(totals?|totale|totaal|sum|summe|gesamt(summe|ergebnis)?"

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-from pointsketch.pipelines.config.settings import Reading, Roles, Sketching
+from pointsketch.pipelines.config.settings import ReadingSettings, RoleSettings, Sketching
 from pointsketch.pipelines.config.sketch_tables import Storing
 from pointsketch.pipelines.launch import saved
 from pointsketch.pipelines.planning import outputs
@@ -15,13 +15,13 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
 from pointsketch.pipelines.results.cluster_ids import earlier_trackers
-from pointsketch.pipelines.results.tracking import Tracker, label_of
+from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import reading, specs, state
 from pointsketch.pipelines.storage.table.commits import Row
-from pointsketch.pipelines.storage.table.reading import Question, Selection, Sums
+from pointsketch.pipelines.storage.table.reading import KeyTotals, Question, Selection
 from pointsketch.sketches import InputError, Sketch
-from pointsketch.transforms.rows.windows import Interval, Slot, Windowing
+from pointsketch.transforms.rows import Interval, Slot, Windowing
 
 _APPLY = {"key_column", "timezone"}
 """These settings of rows mean something for a table too."""
@@ -31,7 +31,7 @@ def query(job: Job) -> list[Answer]:
     """An answer for each problem, over the whole range or for each window and key of it."""
     if len(job.inputs) > 1:
         raise InputError("a table of sketches is a job's only input")
-    for group in Reading, Roles, Sketching, Storing:
+    for group in ReadingSettings, RoleSettings, Sketching, Storing:
         if extra := job.given(*(group.model_fields.keys() - _APPLY)):
             raise InputError(f"{extra[0]} applies to rows, and a table of sketches holds none")
     if extra := job.given("session_gap", "start_from"):
@@ -60,7 +60,7 @@ def _answers(job: Job, problem: Problem, selection: Selection) -> list[Answer]:
     answers, doubts = [], selection.doubts
     for slot, sketch in _sums(job, selection):
         trackers = earlier.setdefault(slot[0], {})
-        tracker = trackers.setdefault(label, Tracker())
+        tracker = trackers.setdefault(label, AnswerTracker())
         data = sketch.to_bytes()
         if path := outputs.sketch_path(job, problem.name, slot, len(job.problems)):
             files.write(path, data)
@@ -88,7 +88,7 @@ def _sums(job: Job, selection: Selection) -> Iterator[tuple[Slot, Sketch[Any]]]:
     if not rows and not (job.windowed or job.key_column):
         yield (None, 0, 0), selection.guides.like.empty()
     by_slice = groupby(state.sketches_of(rows), lambda stored: place(stored[0]))
-    slices = ((slot, Sums(selection.guides, own)) for slot, own in by_slice)
+    slices = ((slot, KeyTotals(selection.guides, own)) for slot, own in by_slice)
     for key, own in groupby(slices, lambda each: each[0][0]):
         for window, sketch in _windows(windowing, ((slot[1:], sketch) for slot, sketch in own)):
             yield (key, *window), sketch.total()
@@ -111,8 +111,8 @@ def _slice_of(row: Row, windowing: Windowing) -> Interval:
 
 
 def _windows(
-    windowing: Windowing, slices: Iterator[tuple[Interval, Sums]]
-) -> Iterator[tuple[Interval, Sums]]:
+    windowing: Windowing, slices: Iterator[tuple[Interval, KeyTotals]]
+) -> Iterator[tuple[Interval, KeyTotals]]:
     """One key's windows, from its slices in order."""
     if windowing.slides:
         yield from _sliding(windowing, slices)
@@ -124,9 +124,9 @@ def _windows(
 
 
 def _sliding(
-    windowing: Windowing, slices: Iterator[tuple[Interval, Sums]]
-) -> Iterator[tuple[Interval, Sums]]:
-    sums: dict[Interval, Sums] = {}
+    windowing: Windowing, slices: Iterator[tuple[Interval, KeyTotals]]
+) -> Iterator[tuple[Interval, KeyTotals]]:
+    sums: dict[Interval, KeyTotals] = {}
     for interval, sketch in slices:
         for window in sorted(sums):
             if window[1] <= interval[0]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pointsketch.pipelines.config.settings import Reading, Roles, Sketching, Windows
+from pointsketch.pipelines.config.settings import ReadingSettings, RoleSettings, Sketching, Windows
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
@@ -34,7 +34,7 @@ def check_answers(problem: Problem, sketch: Sketch[Any], path: str) -> None:
 
 def query(job: Job, paths: Sequence[str]) -> list[Answer]:
     """Answer from the sum of the sketches."""
-    for group in Reading, Roles, Windows, Sketching:
+    for group in ReadingSettings, RoleSettings, Windows, Sketching:
         if extra := job.given(*group.model_fields):
             raise InputError(f"{extra[0]} applies to rows, and a saved sketch holds none")
     sketch = add_up(paths)

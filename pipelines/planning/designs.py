@@ -15,7 +15,7 @@ from pointsketch.sketches.toolkit import (
     share_beyond_frame,
     whole_rows,
 )
-from pointsketch.transforms.profiling.profile import Profile
+from pointsketch.transforms.toolkit import Profile
 
 _LEAST_ROWS, _ROWS_PER_CENTER = 2000, 8
 """With fewer live rows a guide would have under two anchors for each center."""

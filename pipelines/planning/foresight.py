@@ -9,9 +9,9 @@ import numpy as np
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.sketches import KMeansSketch
 from pointsketch.sketches.toolkit import Pilot, nearest, rows_to_foresee, space_of
-from pointsketch.transforms.profiling.grids import guide_for, usable_rows
+from pointsketch.transforms.toolkit import guide_for, usable_rows
 
-_PROBES, _NEIGHBOURS, _MOST_CLANNISH = 1000, 8000, 1.5
+_PROBES, _NEIGHBOURS, _MOST_OWN_NEIGHBOURS = 1000, 8000, 1.5
 """Keys and windows are alike if a row's nearest neighbour is in its own at most this many times as
 often as by chance. Each then reaches about two thirds of the guide's cells, or more."""
 
@@ -42,4 +42,6 @@ def _are_alike(pilot: Pilot, like: KMeansSketch) -> bool:
     own = slots[probes:][nearest(points[:probes], points[probes:])[0]] == probed
     found, by_chance = (np.bincount(probed, each, len(shares)) for each in (own, shares[probed]))
     found, by_chance = np.append(found, found.sum()), np.append(by_chance, by_chance.sum())
-    return bool((found <= _MOST_CLANNISH * by_chance + _LUCK * (1 + np.sqrt(by_chance))).all())
+    return bool(
+        (found <= _MOST_OWN_NEIGHBOURS * by_chance + _LUCK * (1 + np.sqrt(by_chance))).all()
+    )

@@ -12,11 +12,7 @@ from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import PilotCollector, Reals, pilot_size, sized_pilot_size
-from pointsketch.transforms.rows import envelope
-from pointsketch.transforms.rows.batch import POINTS
-from pointsketch.transforms.rows.decoder import Decoded, decode
-from pointsketch.transforms.rows.names import find
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import POINTS, Decoded, Schema, decode, envelope, find
 
 _ROOM_FOR_DELETES = 1.5
 """A pilot has this many times the rows that a guide uses, since deleted ones keep their places."""

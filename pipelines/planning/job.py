@@ -16,7 +16,7 @@ from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
 from pointsketch.sketches import InputError
-from pointsketch.transforms.results.tracker import WARM_QUERIES
+from pointsketch.transforms.toolkit import WARM_QUERIES
 
 
 class Job(Settings):

@@ -12,7 +12,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot
 
 
 def check_job_outputs(job: Job, inputs: Iterable[str]) -> None:

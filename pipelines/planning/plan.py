@@ -24,13 +24,9 @@ from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, Updates
 from pointsketch.sketches.toolkit import Widening, fixed_part, rows_to_foresee, space_of
 from pointsketch.transforms import QueryFn, SketchFn
-from pointsketch.transforms.combining.template import Template
-from pointsketch.transforms.profiling.profile import ProfileRequest
-from pointsketch.transforms.results.tracker import WARM_QUERIES
-from pointsketch.transforms.rows.batch import POINTS, Batch
-from pointsketch.transforms.rows.grid_warnings import grid_warnings
-from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.windows import Slot, Windowing
+from pointsketch.transforms.rows import POINTS, Batch, Schema, Slot, Windowing, grid_warnings
+from pointsketch.transforms.steps import Template
+from pointsketch.transforms.toolkit import WARM_QUERIES, ProfileRequest
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,17 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import EUCLIDEAN, Floats
-from pointsketch.transforms.rows import column_warnings, envelope
-from pointsketch.transforms.rows.batch import POINTS
-from pointsketch.transforms.rows.chunk import Chunk
-from pointsketch.transforms.rows.decoder import decode
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import (
+    POINTS,
+    Chunk,
+    Schema,
+    about_choices,
+    about_columns,
+    about_times,
+    decode,
+    envelope,
+    listing,
+)
 
 _SAMPLE_ROWS = 2000
 
@@ -66,10 +71,10 @@ def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema,
             # A key may be missing from the first objects of a long file, but hardly from all.
             complete = bool(chunk.header) or len(chunk.rows) > 1
             fitted = schema.fitted(chunk, complete)
-        notes = [*source.notes, *column_warnings.about_columns(fitted, chunk.table)]
-        notes += column_warnings.about_choices(fitted)
+        notes = [*source.notes, *about_columns(fitted, chunk.table)]
+        notes += about_choices(fitted)
         if not (job.time_unit or job.time_format):
-            notes += column_warnings.about_times(fitted, chunk.table)
+            notes += about_times(fitted, chunk.table)
         if fitted.verbatim and not schema.verbatim:
             notes.append(
                 "some items spell one number in two ways, so all are taken as with --verbatim"

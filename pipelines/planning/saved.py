@@ -18,8 +18,7 @@ from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
 from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch
 from pointsketch.sketches.toolkit import space_of, without_guide
-from pointsketch.transforms.rows.names import fold
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import Schema, fold
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,14 @@ from pointsketch.pipelines.problems.sizing import ClusteringSizing
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError, KMeansSketch
 from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_GROUPS, Design
-from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
-from pointsketch.transforms.profiling.grids import fitted_grid
-from pointsketch.transforms.profiling.profile import Profile, ProfileRequest
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import Schema, listing
+from pointsketch.transforms.toolkit import (
+    Bulk,
+    Profile,
+    ProfileRequest,
+    fitted_grid,
+    live_witnesses,
+)
 
 FirstPass = Callable[[ProfileRequest], Profile]
 

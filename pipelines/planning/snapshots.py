@@ -13,8 +13,7 @@ from urllib.parse import quote
 
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError, Sketch
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot, times
 
 SUFFIX = ".sketch"
 

@@ -1,19 +1,29 @@
 """The problems that the command solves. Registering one gives it a command and a job table."""
 
 from pointsketch.pipelines.problems.base import Problem, Setup
-from pointsketch.pipelines.problems.choosing import ChooseK
-from pointsketch.pipelines.problems.clustering import KMeans, KMedian
-from pointsketch.pipelines.problems.f2 import F2
-from pointsketch.pipelines.problems.facility import Facility
-from pointsketch.pipelines.problems.kcenter import Diameter, KCenter
-from pointsketch.pipelines.problems.maxcut import MaxCut
-from pointsketch.pipelines.problems.regress import Regress
+from pointsketch.pipelines.problems.choosing import ChooseKProblem
+from pointsketch.pipelines.problems.clustering import KMeansProblem, KMedianProblem
+from pointsketch.pipelines.problems.f2 import F2Problem
+from pointsketch.pipelines.problems.facility import FacilityProblem
+from pointsketch.pipelines.problems.kcenter import DiameterProblem, KCenterProblem
+from pointsketch.pipelines.problems.maxcut import MaxCutProblem
+from pointsketch.pipelines.problems.regress import RegressProblem
 
 __all__ = ["PROBLEMS", "Problem", "Setup", "register"]
 
 PROBLEMS: dict[str, type[Problem]] = {
     problem.name: problem
-    for problem in (KMeans, KMedian, ChooseK, KCenter, Diameter, MaxCut, Facility, F2, Regress)
+    for problem in (
+        KMeansProblem,
+        KMedianProblem,
+        ChooseKProblem,
+        KCenterProblem,
+        DiameterProblem,
+        MaxCutProblem,
+        FacilityProblem,
+        F2Problem,
+        RegressProblem,
+    )
 }
 _BUILT_IN = frozenset(PROBLEMS)
 

@@ -10,9 +10,8 @@ from pointsketch.pipelines.problems import printing, released
 from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.sketches import Coreset, Grid, KMeansSketch, Result, Sketch
 from pointsketch.sketches.toolkit import Floats, Reals
-from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
-from pointsketch.transforms.passes import Passes
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows import Intake
+from pointsketch.transforms.toolkit import Distances, Labeller, NearestCenter, Passes
 
 if TYPE_CHECKING:  # Beam takes a second to import, and a saved sketch is queried without it
     from pointsketch.transforms import SketchFn
@@ -192,7 +191,7 @@ class Problem(released.ReleasedMembers):
         """What the `estimate` from `assign` is."""
         return self.meaning
 
-    def labeller(self, result: Any, space: Space) -> Labeller | None:
+    def labeller(self, result: Any, space: Distances) -> Labeller | None:
         """What `assign` applies to rows, or None if this result labels none."""
         if self.cost_power is None or result.centers is None:
             return None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
-from pointsketch.pipelines.problems.clustering import KMeans
+from pointsketch.pipelines.problems.clustering import KMeansProblem
 from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
 from pointsketch.sketches import Choice
 from pointsketch.sketches.toolkit import MAX_K
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
 
 
-class ChooseK(Problem):
+class ChooseKProblem(Problem):
     """the cost for a range of k, and a suggestion"""
 
     name = "choose-k"
@@ -32,7 +32,7 @@ class ChooseK(Problem):
         """Its sketch is that of k-means, so that either can be asked of the other's."""
         from pointsketch.transforms import QueryFn
 
-        like = KMeans(k=self.max_k).combine_fn(setup).create_accumulator()
+        like = KMeansProblem(k=self.max_k).combine_fn(setup).create_accumulator()
         return QueryFn(like, self.query, **self.arguments)
 
     @property

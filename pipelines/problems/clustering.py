@@ -8,7 +8,7 @@ from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
 from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
 from pointsketch.sketches import Clustering, Coreset, InputError, Sketch
 from pointsketch.sketches.toolkit import LEAST_EPSILON, MAX_K, MOST_EPSILON, Design
-from pointsketch.transforms.passes import Passes
+from pointsketch.transforms.toolkit import Passes
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -107,7 +107,7 @@ class _ClusteringProblem(Problem):
         return QueryFn(setup.like or design.on_grid(setup.grid), self.query, **self.arguments)
 
 
-class KMeans(_ClusteringProblem):
+class KMeansProblem(_ClusteringProblem):
     """k centers with a low sum of squared distances"""
 
     name = "kmeans"
@@ -115,7 +115,7 @@ class KMeans(_ClusteringProblem):
     cost_power = 2
 
 
-class KMedian(_ClusteringProblem):
+class KMedianProblem(_ClusteringProblem):
     """k centers with a low sum of distances"""
 
     name = "kmedian"

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows import Intake
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
 
 
-class F2(Problem):
+class F2Problem(Problem):
     """the sum of the squared frequencies of the items"""
 
     name = "f2"

@@ -10,19 +10,14 @@ from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
 from pointsketch.sketches import BallCountSketch, CoresetSketch, Facilities
 from pointsketch.sketches.toolkit import RANDOM_ORDER_TAKES_NO_DELETES
-from pointsketch.transforms.labels.base import (
-    Labeller,
-    Space,
-)
-from pointsketch.transforms.labels.facility import NearestFacility
-from pointsketch.transforms.passes import Passes
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows import Intake
+from pointsketch.transforms.toolkit import Distances, Labeller, NearestFacility, Passes
 
 if TYPE_CHECKING:
     from pointsketch.transforms import SketchFn
 
 
-class Facility(Problem):
+class FacilityProblem(Problem):
     """the cost of opening facilities and connecting each point to one"""
 
     name = "facility"
@@ -105,7 +100,7 @@ class Facility(Problem):
     def exact_meaning(self) -> str:
         return "cost"
 
-    def labeller(self, result: Facilities, space: Space) -> Labeller | None:
+    def labeller(self, result: Facilities, space: Distances) -> Labeller | None:
         if result.centers is None:
             return None
         reach = math.inf if result.reach is None else result.reach

@@ -18,9 +18,8 @@ from pointsketch.sketches.toolkit import (
     MOST_EPSILON,
     Floats,
 )
-from pointsketch.transforms.labels.base import Labeller, Space
-from pointsketch.transforms.labels.choosing import labeller_of
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows import Intake
+from pointsketch.transforms.toolkit import Distances, Labeller, labeller_of
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -62,7 +61,7 @@ class _CoverProblem(Problem):
         }
 
 
-class KCenter(_CoverProblem):
+class KCenterProblem(_CoverProblem):
     """k centers that leave every point within a small radius"""
 
     name = "kcenter"
@@ -133,11 +132,11 @@ class KCenter(_CoverProblem):
     def intake(self) -> Intake:
         return Intake(group=self.group_column, groups=self.groups)
 
-    def labeller(self, result: Covering, space: Space) -> Labeller | None:
+    def labeller(self, result: Covering, space: Distances) -> Labeller | None:
         return labeller_of(result, space, self.intake, self.arguments)
 
 
-class Diameter(_CoverProblem):
+class DiameterProblem(_CoverProblem):
     """the two points that are furthest apart"""
 
     name = "diameter"

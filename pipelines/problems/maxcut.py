@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 from pointsketch.pipelines.config.model import option
 from pointsketch.pipelines.problems.base import Problem, Setup
 from pointsketch.sketches import Cut
-from pointsketch.transforms.labels.base import Labeller, Space
-from pointsketch.transforms.labels.choosing import labeller_of
+from pointsketch.transforms.toolkit import Distances, Labeller, labeller_of
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
 
 
-class MaxCut(Problem):
+class MaxCutProblem(Problem):
     """two sides with a large sum of distances between them"""
 
     name = "maxcut"
@@ -44,5 +43,5 @@ class MaxCut(Problem):
         if result.sizes is not None:
             yield f"the sides hold {result.sizes[0]:,.0f} and {result.sizes[1]:,.0f} points"
 
-    def labeller(self, result: Cut, space: Space) -> Labeller | None:
+    def labeller(self, result: Cut, space: Distances) -> Labeller | None:
         return labeller_of(result, space, self.intake)

@@ -5,7 +5,7 @@ from typing import Any
 
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches.toolkit import Floats
-from pointsketch.transforms.rows.names import numbered
+from pointsketch.transforms.rows import numbered
 
 _MOST_ROWS = 20
 _MOST_COLUMNS = 8

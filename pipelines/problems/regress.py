@@ -8,10 +8,8 @@ from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
 from pointsketch.sketches import InputError, Regression, Sketch
 from pointsketch.sketches.toolkit import MAX_COORDINATE
-from pointsketch.transforms.labels.base import Labeller, Space
-from pointsketch.transforms.labels.choosing import labeller_of
-from pointsketch.transforms.rows.intake import Intake
-from pointsketch.transforms.rows.names import numbered
+from pointsketch.transforms.rows import Intake, numbered
+from pointsketch.transforms.toolkit import Distances, Labeller, labeller_of
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -20,7 +18,7 @@ _HEADROOM = 16
 """An improving sketch takes values this many times the largest that the job has seen."""
 
 
-class Regress(Problem):
+class RegressProblem(Problem):
     """least squares of one column on the others"""
 
     name = "regress"
@@ -75,5 +73,5 @@ class Regress(Problem):
     def coordinates_of(self, sketch: Sketch[Any]) -> tuple[str, ...] | None:
         return sketch.columns and sketch.columns[:-1]
 
-    def labeller(self, result: Regression, space: Space) -> Labeller | None:
+    def labeller(self, result: Regression, space: Distances) -> Labeller | None:
         return labeller_of(result, space, Intake(target=self.target))

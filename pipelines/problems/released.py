@@ -11,9 +11,8 @@ from typing import Any, ClassVar
 from pointsketch.pipelines.config.model import Model
 from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.sketches import Grid, Sketch, Updates
-from pointsketch.transforms.passes import Passes
-from pointsketch.transforms.rows.batch import Batch
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows import Batch, Intake
+from pointsketch.transforms.toolkit import Passes
 
 
 class ReleasedMembers(Model):

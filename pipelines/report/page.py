@@ -21,7 +21,7 @@ _MOST_COORDINATES = 8
 _SCRIPTS = "basics.js", "charts.js", "clusters.js", "page.js"
 
 
-class Contents:
+class PageData:
     """What the page shows. Of a stream's panes for one window, that is the last."""
 
     def __init__(self, answers: Iterable[Answer] = ()) -> None:
@@ -54,7 +54,7 @@ class Contents:
 
 
 def render(data: Mapping[str, Any], title: str) -> str:
-    """The page for some `Contents`. With a `version` among them, it asks its server for news."""
+    """The page for some `PageData`. With a `version` among them, it asks its server for news."""
     script = "\n".join(map(_resource, _SCRIPTS))
     return Template(_resource("page.html")).substitute(
         title=html.escape(title),

@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from pointsketch.pipelines.formats.writers import promised_by
-from pointsketch.pipelines.report.page import Contents, render
+from pointsketch.pipelines.report.page import PageData, render
 from pointsketch.pipelines.results.reading import checked_answer, read_answers
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
@@ -39,7 +39,7 @@ class Follower:
             return self._contents.as_dict() | {"version": self._version, "note": self._note}
 
     def _start_over(self) -> None:
-        self._contents = Contents()
+        self._contents = PageData()
         self._lines = self._offset = 0
         self._last_line = b""
 
@@ -57,7 +57,7 @@ class Follower:
             if promised_by(self.path) in ((None, None), ("jsonl", None)):
                 self._read_new_lines()
             else:
-                self._contents = Contents(read_answers(self.path))
+                self._contents = PageData(read_answers(self.path))
         except (InputError, OSError) as error:
             self._note = f"The results can be read no further: {error}"
 

@@ -11,9 +11,8 @@ from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.results.preview import Preview
 from pointsketch.sketches import Coreset, Result
-from pointsketch.transforms.labels.base import Space
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot, times
+from pointsketch.transforms.toolkit import Distances
 
 _SHARED_FIELDS = (
     "count", "estimate", "lower", "upper", "exact", "centers", "sizes", "coefficients",
@@ -124,8 +123,8 @@ class Answer:
         return record
 
 
-def space_of(answer: Answer) -> Space:
-    return Space(np.array(answer.scale or 1.0), answer.metric or "euclidean")
+def distances_of(answer: Answer) -> Distances:
+    return Distances(np.array(answer.scale or 1.0), answer.metric or "euclidean")
 
 
 def problem_of(answer: Answer) -> Problem:

@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
-from pointsketch.pipelines.results.answer import Answer
+from pointsketch.pipelines.results.answer import Answer, distances_of
 from pointsketch.pipelines.results.preview import preview_of
-from pointsketch.pipelines.results.tracking import Tracker, label_of, spreads_of
+from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import MORE_DELETES, space_of
-from pointsketch.transforms.results.origins import with_swapped_axes_named
-from pointsketch.transforms.results.tracker import WARM_QUERIES
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot, times
+from pointsketch.transforms.toolkit import WARM_QUERIES, spreads_of, with_swapped_axes_named
 
 if TYPE_CHECKING:  # a plan needs Beam, and a saved sketch is queried without it
     from pointsketch.pipelines.planning.plan import Branch, Plan
@@ -32,7 +30,7 @@ def answers(
     slot: Slot,
     sketch: Sketch[Any],
     size: int,
-    trackers: Mapping[str, Tracker] | None = None,
+    trackers: Mapping[str, AnswerTracker] | None = None,
 ) -> list[Answer]:
     """An answer for each of the branch's problems. `size` is the sketch's as saved.
 
@@ -50,7 +48,7 @@ def answers(
 
 
 def warm_start(
-    job: Job, problem: Problem, trackers: Mapping[str, Tracker], slot: Slot
+    job: Job, problem: Problem, trackers: Mapping[str, AnswerTracker], slot: Slot
 ) -> dict[str, Any]:
     """The query's argument that begins it from earlier centers, if it is to have one."""
     tracker = trackers.get(label_of(problem, job.problems))
@@ -86,7 +84,8 @@ def placed(answer: Answer, job: Job, slot: Slot, sketch: Sketch[Any]) -> Answer:
     key, start, end = slot
     answer = replace(answer, result=_with_advice(answer.result, job, sketch))
     if job.windowed:
-        answer = replace(answer, spreads=spreads_of(answer, sketch))
+        centers = getattr(answer.result, "centers", None)
+        answer = replace(answer, spreads=spreads_of(centers, distances_of(answer), sketch))
     roles = job.model_dump(mode="json", include=set(ROLES), exclude_none=True)
     if not job.primary_key:  # otherwise a position says nothing about which rows are live
         roles.pop("position_column", None)

@@ -13,8 +13,7 @@ from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.results.answer import Answer, place_of
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.names import numbered
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import Schema, numbered
 
 
 def write(path: str, answers: Sequence[Answer]) -> None:

@@ -11,7 +11,7 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.reading import read_answers
-from pointsketch.pipelines.results.tracking import Tracker, label_of
+from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
@@ -28,13 +28,13 @@ class ClusterIds:
     """`earlier` is from `earlier_trackers`."""
 
     plan: "Plan"
-    earlier: dict[str | None, dict[str, Tracker]] | None
+    earlier: dict[str | None, dict[str, AnswerTracker]] | None
 
     @classmethod
     def of(cls, plan: "Plan") -> Self:
         return cls(plan, earlier_trackers(plan.job))
 
-    def first_trackers(self, key: str | None) -> dict[str, Tracker]:
+    def first_trackers(self, key: str | None) -> dict[str, AnswerTracker]:
         """What a key's ids go on from, if anything."""
         if self.earlier is not None:
             return copy.deepcopy(self.earlier.get(key, {}))
@@ -45,27 +45,31 @@ class ClusterIds:
         if not self.plan.job.windowed and self.earlier is None:
             return list(answers)
         problems = self.plan.job.problems
-        trackers: dict[str | None, dict[str, Tracker]] = {}
+        trackers: dict[str | None, dict[str, AnswerTracker]] = {}
         named = []
         for index, answer in enumerate(answers):
             if answer.key not in trackers:
                 trackers[answer.key] = self.first_trackers(answer.key)
             label = label_of(problems[index % len(problems)], problems)
-            tracker = trackers[answer.key].setdefault(label, Tracker())
+            tracker = trackers[answer.key].setdefault(label, AnswerTracker())
             named.append(tracker.named(answer))
             tracker.keep()
         return named
 
-    def follow(self, trackers: dict[str, Tracker], branch: "Branch", answers: list[Answer]) -> None:
+    def follow(
+        self, trackers: dict[str, AnswerTracker], branch: "Branch", answers: list[Answer]
+    ) -> None:
         """Let a key's trackers see the answers for its next window."""
         for problem, answer in zip(branch.problems, answers, strict=True):
-            tracker = trackers.setdefault(label_of(problem, self.plan.job.problems), Tracker())
+            tracker = trackers.setdefault(
+                label_of(problem, self.plan.job.problems), AnswerTracker()
+            )
             tracker.named(answer)
             tracker.keep()
 
-    def _replayed(self, key: str | None) -> dict[str, Tracker]:
+    def _replayed(self, key: str | None) -> dict[str, AnswerTracker]:
         """Snapshots hold no ids, but the same windows in the same order give the same ones."""
-        trackers: dict[str, Tracker] = {}
+        trackers: dict[str, AnswerTracker] = {}
         for branch in self.plan.branches:
             if not branch.start or not any(problem.has_centers for problem in branch.problems):
                 continue
@@ -88,17 +92,19 @@ class ClusterIds:
         return trackers
 
 
-def earlier_trackers(job: Job) -> dict[str | None, dict[str, Tracker]] | None:
+def earlier_trackers(job: Job) -> dict[str | None, dict[str, AnswerTracker]] | None:
     """The trackers from --ids-from, by key and then by `label_of` their problem."""
     if not job.ids_from:
         return None
     answers = read_answers(job.ids_from)
     if not any(answer.cluster_ids for answer in answers):
         raise InputError(f"{job.ids_from} holds no results with cluster_ids")
-    earlier = defaultdict[str | None, dict[str, Tracker]](dict)
+    earlier = defaultdict[str | None, dict[str, AnswerTracker]](dict)
     for answer in answers:
         for problem in _askers(answer, job.problems):
-            tracker = earlier[answer.key].setdefault(label_of(problem, job.problems), Tracker())
+            tracker = earlier[answer.key].setdefault(
+                label_of(problem, job.problems), AnswerTracker()
+            )
             tracker.remember(answer)
             tracker.keep()
     return dict(earlier)

@@ -8,8 +8,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.results import centers, table
 from pointsketch.pipelines.results.answer import Answer, place_of
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.transforms.rows import column_warnings
-from pointsketch.transforms.rows.names import numbered
+from pointsketch.transforms.rows import about_spellings, numbered
 
 _MOST_WARNINGS = 5
 _WARNINGS = (
@@ -130,7 +129,7 @@ def row_warnings(tally: Mapping[str, int]) -> Iterator[str]:
             "before; give --primary-key, or start from the last snapshot"
         )
     stated = {name for name in tally if name.startswith("warning: ")}
-    yield from sorted(stated.union(column_warnings.about_spellings(tally)))[:_MOST_WARNINGS]
+    yield from sorted(stated.union(about_spellings(tally)))[:_MOST_WARNINGS]
 
 
 def _coreset_rows(answer: Answer) -> Iterator[Record]:

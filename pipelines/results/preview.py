@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from pointsketch.sketches.toolkit import Floats, preview_points, space_of
-from pointsketch.transforms.rows.names import numbered
+from pointsketch.transforms.rows import numbered
 
 _POINTS = 200
 

@@ -21,7 +21,7 @@ from pydantic import (
     model_validator,
 )
 
-from pointsketch.pipelines.config.settings import Metric, Reading
+from pointsketch.pipelines.config.settings import Metric, ReadingSettings
 from pointsketch.pipelines.formats import avro, writers
 from pointsketch.pipelines.formats.detection import format_of, naming
 from pointsketch.pipelines.formats.text import decode_document
@@ -102,7 +102,7 @@ class _Record(BaseModel):
         for per_center in self.cluster_ids, self.spreads:
             if per_center and len(per_center) != len(self.centers or ()):
                 raise ValueError("the centers and their ids or spreads differ in length")
-        Reading(timezone=self.roles.get("timezone") or "UTC")  # which checks its name
+        ReadingSettings(timezone=self.roles.get("timezone") or "UTC")  # which checks its name
         if bool(self.window_start) != bool(self.window_end):
             raise ValueError("a window needs a start and an end")
         return self

@@ -6,9 +6,7 @@ from pointsketch.pipelines.problems.printing import aligned, number
 from pointsketch.pipelines.results.answer import Answer, meaning_of, problem_of, slot_of
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches import Result
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.zones import Zone
+from pointsketch.transforms.rows import Zone, listing, times
 
 _DETAILED_RESULTS = 12
 

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from pointsketch.pipelines.problems import Problem
-from pointsketch.pipelines.results.answer import Answer, slot_of, space_of
-from pointsketch.transforms.results import origins, tracker
-from pointsketch.transforms.results.tracker import Clusters
+from pointsketch.pipelines.results.answer import Answer, distances_of, slot_of
+from pointsketch.transforms.toolkit import Clusters, Tracker
 
 
-class Tracker(tracker.Tracker):
+class AnswerTracker(Tracker):
     """The tracker of `TrackClusters`, for answers."""
 
     def named(self, answer: Answer) -> Answer:
@@ -24,12 +22,8 @@ class Tracker(tracker.Tracker):
             self.go_on_from(slot_of(answer)[2], clusters, answer.cluster_ids or ())
 
 
-def spreads_of(answer: Answer, sketch: Any) -> tuple[float, ...] | None:
-    return origins.spreads_of(getattr(answer.result, "centers", None), space_of(answer), sketch)
-
-
 def _clusters_of(answer: Answer) -> Clusters | None:
-    return Clusters.of(answer.result, space_of(answer), answer.spreads)
+    return Clusters.of(answer.result, distances_of(answer), answer.spreads)
 
 
 def label_of(problem: Problem, problems: Sequence[Problem]) -> str:

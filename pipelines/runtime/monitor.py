@@ -10,6 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pointsketch.sketches import Notice
+from pointsketch.sketches.toolkit import Setting, voiced
+
 
 @dataclass
 class _Progress:
@@ -30,6 +33,19 @@ def tell(message: str) -> None:
     with _lock:
         _erase()
         print(f"pointsketch: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def warn(notice: Notice) -> None:
+    tell(f"warning: {voiced(notice, as_flag)}")
+
+
+def as_flag(setting: Setting) -> str:
+    """The voice of the command."""
+    flag = "--" + setting.name.replace("_", "-")
+    if setting.value is None:
+        return flag
+    value = setting.value if isinstance(setting.value, str) else ",".join(setting.value)
+    return f"{flag}={value}" if value.startswith("-") else f"{flag} {value}"
 
 
 def show(line: str) -> None:

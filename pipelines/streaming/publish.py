@@ -8,7 +8,7 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.connectors.base import Topic
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.connectors.outgoing import Outgoing
@@ -17,14 +17,17 @@ from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.formats.json_lines import JsonLines
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import numbers
-from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows import Chunk, numbers
 
 ID_ATTRIBUTE = "id"
 
 
 def replay(
-    inputs: InputFiles, topic: Topic, reading: Reading, rows_per_message: int, rate: float | None
+    inputs: InputFiles,
+    topic: Topic,
+    reading: ReadingSettings,
+    rows_per_message: int,
+    rate: float | None,
 ) -> None:
     """Publish the rows as JSON Lines. Each message has its own `id` attribute."""
     topic.check()
@@ -59,7 +62,7 @@ def _grouped(lines: Iterator[bytes], most: int, most_bytes: int) -> Iterator[lis
         yield group
 
 
-def _lines(inputs: InputFiles, path: str, reading: Reading) -> Iterator[bytes]:
+def _lines(inputs: InputFiles, path: str, reading: ReadingSettings) -> Iterator[bytes]:
     with naming(path):
         source = inputs.open(path, reading, ())
         if isinstance(source, JsonLines) and not source.document:  # its lines go as they are

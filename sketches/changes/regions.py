@@ -13,7 +13,7 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.changes.evidence import Side, count_chance
 from pointsketch.sketches.clustering.choosing import stand_apart, suggestion
-from pointsketch.sketches.clustering.solver import Search, solve
+from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core.distances import nearest
 
 _MOST_SUGGESTED = 24
@@ -75,7 +75,7 @@ def clusters(pair: Pair, k: int | None) -> Ints:
     points, weights = pair.points, pair.weights
     if k is not None:
         return nearest(points, solve(points, weights, k, 2))[0]
-    search = Search(points, weights, 2)
+    search = LocalSearch(points, weights, 2)
     centers, tried, costs = points[:0], [], []
     for _ in range(min(_MOST_SUGGESTED, len(np.unique(points, axis=0)))):
         centers, cost = search.refine(search.grow(centers, 1), _ROUGH)
@@ -90,7 +90,7 @@ def cells(pair: Pair, clusters: int) -> list[Bools]:
     """Small regions. They go by sampled points, not by weight, so that rare clusters get some."""
     distinct = np.unique(pair.points, axis=0)
     count = min(max(_CELLS, _CELLS_PER_CLUSTER * clusters), len(distinct) // _POINTS_PER_CELL + 1)
-    search = Search(distinct, np.ones(len(distinct)), 2)
+    search = LocalSearch(distinct, np.ones(len(distinct)), 2)
     centers, _ = search.refine(search.grow(distinct[:0], count), _ROUGH)
     return regions_of(nearest(pair.points, centers)[0])
 

@@ -9,7 +9,7 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Floats, dot
 from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.clustering.clouds import with_rounding
-from pointsketch.sketches.clustering.solver import Search, solve
+from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import PointSet, nearest
@@ -210,7 +210,7 @@ def optimism_of(sample: Sample, centers: Floats, power: int) -> float:
     random, gains = np.random.default_rng(0), []
     for _ in range(1 if len(sample) >= _AMPLE * len(centers) else _REPLICATES):
         change = sample.noise * random.choice([-1.0, 1.0], len(sample))
-        search = Search(sample.points, sample.weights + change, power)
+        search = LocalSearch(sample.points, sample.weights + change, power)
         refitted, _ = search.refine(search.grow(centers[:0], len(centers)), 3e-4)
         gains.append(dot(change, costs - nearest(sample.points, refitted)[1] ** power))
     return max(float(np.mean(gains)) * (1 + math.sqrt(2)) / 2, 0.0)

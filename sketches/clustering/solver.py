@@ -15,7 +15,7 @@ from pointsketch.sketches.base.arrays import Floats, Ints, dot
 from pointsketch.sketches.base.jit import float_kernel
 from pointsketch.sketches.clustering.assignment import Assignment
 from pointsketch.sketches.core.distances import PointSet, distances, nearest
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import thin
 
 _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
@@ -61,11 +61,11 @@ def solve(
     """Good centers for distinct weighted points: k of them, or the points if they are fewer.
 
     They stay near those of `start`, if any, unless a change clearly gains. The other arguments are
-    those of `Search`.
+    those of `LocalSearch`.
     """
     if len(points) <= k:
         return points if variances is None else project(points)
-    search = Search(points, weights, power, project, variances)
+    search = LocalSearch(points, weights, power, project, variances)
     if start is not None:
         return _from_start(search, start, k)
     if variances is None and len(points) > 2 * _AMPLE * k:
@@ -92,7 +92,7 @@ def by_sensitivity(
     if len(points) <= size:
         return points, weights
     owners, distances = nearest(
-        points, Search(points, weights, power).grow(points[:0], min(k, size))
+        points, LocalSearch(points, weights, power).grow(points[:0], min(k, size))
     )
     costs, sizes = weights * distances**power, np.bincount(owners, weights)
     odds = costs / (costs.sum() or 1.0) + weights / sizes[owners] / len(sizes)
@@ -123,7 +123,7 @@ def _merged(points: Floats, weights: Floats, k: int) -> Floats:
     return means[left]
 
 
-def _from_start(search: "Search", start: Floats, k: int) -> Floats:
+def _from_start(search: "LocalSearch", start: Floats, k: int) -> Floats:
     """Lloyd's method from these centers, and then swaps of one center at a time that gain much."""
     fitted = search.grow(start, k - len(start)) if len(start) < k else search.shrink(start, k)
     best, least = search.refine(fitted, _FINE)
@@ -138,7 +138,7 @@ def _from_start(search: "Search", start: Floats, k: int) -> Floats:
     return best
 
 
-class Search:
+class LocalSearch:
     """The moves of the local search, on one weighted set of points.
 
     With `variances`, each point is the mean of a cloud, whose members are taken to lie at the

@@ -17,7 +17,7 @@ from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.pricing import Pricing
 from pointsketch.sketches.clustering.queries import Clustering, rounding_margin
-from pointsketch.sketches.clustering.solver import Search, solve
+from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import nearest
 
@@ -137,8 +137,10 @@ def _solved(
     return solve(picture.means, picture.weights, k, power, project, picture.variances, start)
 
 
-def _search(partition: Partition, picture: Clouds, power: int) -> Search:
-    return Search(picture.means, picture.weights, power, partition.grid.project, picture.variances)
+def _search(partition: Partition, picture: Clouds, power: int) -> LocalSearch:
+    return LocalSearch(
+        picture.means, picture.weights, power, partition.grid.project, picture.variances
+    )
 
 
 def _softened(partition: Partition, centers: Floats, power: int, start: Floats | None) -> Floats:

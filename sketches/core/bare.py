@@ -25,7 +25,7 @@ def to_bare_bytes(
         return sketch.to_bytes(canonical=canonical)
     shared = {} if like is None else shared_sections(like)
     sections = {n: data for n, data in sketch._sections(canonical).items() if n not in shared}
-    contents = container.Contents(sketch.kind, sketch._spec.digest, sketch.count, sections)
+    contents = container.FileParts(sketch.kind, sketch._spec.digest, sketch.count, sections)
     return container.encode(contents)
 
 

@@ -24,7 +24,7 @@ _CHECKSUM = struct.Struct("<I")
 
 
 @dataclass(frozen=True)
-class Contents:
+class FileParts:
     """What a file holds. `spec` is JSON text."""
 
     kind: str
@@ -33,7 +33,7 @@ class Contents:
     sections: Mapping[str, bytes | memoryview]
 
 
-def encode(contents: Contents) -> bytes:
+def encode(contents: FileParts) -> bytes:
     names = sorted(name for name, section in contents.sections.items() if len(section))
     sizes = {name: len(contents.sections[name]) for name in names}
     summary = {"kind": contents.kind, "count": contents.count, "sections": sizes}
@@ -47,7 +47,7 @@ def encode(contents: Contents) -> bytes:
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
 
 
-def decode(data: bytes) -> Contents:
+def decode(data: bytes) -> FileParts:
     if not data or not SIGNATURE.startswith(data[: len(SIGNATURE)]):
         raise InputError("not a pointsketch file")
     if len(data) < _PREAMBLE.size + _CHECKSUM.size:
@@ -85,7 +85,7 @@ def atomic_writer(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def _parse(body: memoryview, at: int) -> Contents:
+def _parse(body: memoryview, at: int) -> FileParts:
     try:
         first_line, spec = str(body[:at], "utf-8").split("\n")
         summary = json.loads(first_line)
@@ -99,5 +99,5 @@ def _parse(body: memoryview, at: int) -> Contents:
             for name, size in sizes.items():
                 sections[name] = body[at : at + size]
                 at += size
-            return Contents(kind, spec, count, sections)
+            return FileParts(kind, spec, count, sections)
     raise InputError("the sketch is corrupt: its header does not describe its contents")

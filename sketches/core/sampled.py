@@ -23,10 +23,9 @@ from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.spec import Spec, added_later
 from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.tables.records import Block, Layout
-from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.sample import Sample, thin
 from pointsketch.sketches.tables.sampler import Sampler
 from pointsketch.sketches.tables.store import Shapes
-from pointsketch.sketches.tables.thinning import thin
 
 _BUCKETS_PER_POINT = 12
 """The saved buckets for each sampled point: from 9 to 13 on data of 2 to 64 columns."""

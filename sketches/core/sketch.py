@@ -279,7 +279,7 @@ class Sketch(ABC, Generic[S]):
         """
         sections = self._sections(canonical)
         return container.encode(
-            container.Contents(self.kind, self._spec.text, self._count, sections)
+            container.FileParts(self.kind, self._spec.text, self._count, sections)
         )
 
     @classmethod

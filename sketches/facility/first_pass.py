@@ -10,8 +10,7 @@ from pointsketch.sketches.core.results import OK
 from pointsketch.sketches.core.spec import added_later
 from pointsketch.sketches.facility.opening import open_facilities
 from pointsketch.sketches.facility.radii import Probes, radii
-from pointsketch.sketches.tables.sample import Z_95, Sample
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import Z_95, Sample, thin
 
 PROBES = 768
 

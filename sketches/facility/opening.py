@@ -8,7 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import InputError
-from pointsketch.sketches.clustering.solver import Search, solve
+from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
@@ -84,7 +84,7 @@ class Facilities(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class SitePlan:
     """A plan, in the user's units, with the fields that `Facilities` gives it."""
 
     centers: Floats
@@ -93,7 +93,7 @@ class Opened:
     reach: float | None
 
 
-def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: float) -> Opened:
+def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: float) -> SitePlan:
     """A plan for the sample's points. `opening_cost` and `total`, which is Σ r_p, are in steps."""
     weights = masses(sample)
     expected = total / opening_cost  # every facility worth opening accounts for about f of Σ r_p
@@ -116,7 +116,7 @@ def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: floa
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     cost = opening_cost * len(order) + (weights - unseen) @ spans[:, 0]
     cost += unseen @ np.where(beyond, opening_cost / sample.copies, paid)
-    return Opened(
+    return SitePlan(
         centers=grid.restore(centers[order]),
         sizes=sizes[order].astype(np.float64),
         cost=float(cost) * grid.resolution,
@@ -145,7 +145,7 @@ def with_rounding(result: Facilities, grid: Grid) -> Facilities:
 
 def _place_few(points: Floats, weights: Floats, opening_cost: float, expected: float) -> Floats:
     """Add facilities, a tenth of the `expected` number at a time, while that lowers the cost."""
-    search = Search(points, weights, power=1)
+    search = LocalSearch(points, weights, power=1)
     centers, best, least = points[:0], points[:0], math.inf
     while len(centers) < len(points):
         step = min(math.ceil(expected / 10), len(points) - len(centers))

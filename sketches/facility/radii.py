@@ -8,8 +8,7 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.base.jit import float_kernel
 from pointsketch.sketches.core.distances import by_column, measure
-from pointsketch.sketches.tables.sample import Sample, margin_of
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import Sample, margin_of, thin
 
 PROBES = 3000
 """Enough to give Σ r_p to about 2%."""

@@ -8,16 +8,16 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.clustering.clouds import Clouds
-from pointsketch.sketches.guided.guide import Guide, Places
+from pointsketch.sketches.guided.guide import FixedGuide, Places
 from pointsketch.sketches.tables import sums
 from pointsketch.sketches.tables.records import Rows
 
 
-def shape(guide: Guide) -> tuple[int, int]:
+def shape(guide: FixedGuide) -> tuple[int, int]:
     return 2 * len(guide), sums.width_of(len(guide.middle), 1)
 
 
-def indices(guide: Guide, places: Places) -> Ints:
+def indices(guide: FixedGuide, places: Places) -> Ints:
     """Each point's row of the table: the inner cells come first."""
     return _indices(places.owners, places.squares, guide.outer, len(guide))
 
@@ -30,7 +30,7 @@ def _indices(owners: Ints, squares: Floats, outer: float, anchors: int) -> Ints:
     return found
 
 
-def add(table: Ints, guide: Guide, places: Places, weights: Ints) -> None:
+def add(table: Ints, guide: FixedGuide, places: Places, weights: Ints) -> None:
     sums.add(table, indices(guide, places), places.limbs, places.points, weights)
 
 
@@ -48,14 +48,14 @@ class Cells:
     """The squared distance of the mean from the anchor."""
 
     @classmethod
-    def without(cls, table: Ints, guide: Guide, known: Rows, bits: int) -> Self:
+    def without(cls, table: Ints, guide: FixedGuide, known: Rows, bits: int) -> Self:
         """The cells of all the points but the `known` ones. Raises `NoAnswerError`."""
         table = table.copy()
         add(table, guide, guide.place(known.columns), -known.weights)
         return cls.read(table, guide, np.arange(len(table)) % len(guide), bits)
 
     @classmethod
-    def read(cls, table: Ints, guide: Guide, anchors: Ints, bits: int) -> Self:
+    def read(cls, table: Ints, guide: FixedGuide, anchors: Ints, bits: int) -> Self:
         """The cells of a table whose rows belong to these anchors. Raises `NoAnswerError`."""
         used = np.flatnonzero(table[:, 0])
         found = sums.Sums.read(table[used], len(guide.middle), bits)
@@ -92,7 +92,7 @@ class Cells:
         return find(self.indices, rows)
 
 
-def radii(guide: Guide, cells: Cells) -> Floats:
+def radii(guide: FixedGuide, cells: Cells) -> Floats:
     """How far each cell's points can lie from its mean. An outer cell has no limit."""
     return np.where(cells.indices < len(guide), 2 * guide.outer**0.5, np.inf)
 

@@ -18,7 +18,7 @@ from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.updates import as_reals
 from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, reach_of
-from pointsketch.sketches.guided.guide import Guide
+from pointsketch.sketches.guided.guide import FixedGuide
 from pointsketch.sketches.guided.pilot import Pilot
 from pointsketch.sketches.tables.hashing import salts
 
@@ -36,13 +36,13 @@ _PROBES, _ROWS_PER_CENTER, _SHARP = 256, 8, 20
 than it moves them."""
 
 
-def fit(grid: Grid, sample: Any, anchors: int, seed: int) -> Guide:
+def fit(grid: Grid, sample: Any, anchors: int, seed: int) -> FixedGuide:
     """A guide with at most this many anchors. Rows that have no place on the grid are left out."""
     fitted, held_out = split(grid, sample, anchors * ROWS_PER_ANCHOR)
     middle, shift = frame(fitted, max(grid.bits))
     tiles = Tiles.framed(fitted, middle, shift)
-    search = Search.flat(tiles.rows(grid.dimension), tiles, seed)
-    guide = Guide.of(middle, shift, search.fit(affordable(anchors, fitted)))
+    search = AnchorSearch.flat(tiles.rows(grid.dimension), tiles, seed)
+    guide = FixedGuide.of(middle, shift, search.fit(affordable(anchors, fitted)))
     return replace(guide, typical=typical_of(guide.place(held_out).squares, guide))
 
 
@@ -85,7 +85,7 @@ def affordable(anchors: int, fitted: Columns) -> int:
     return max(min(anchors, int(fitted.shape[1]) // _LEAST_ROWS_PER_ANCHOR), 1)
 
 
-def typical_of(squares: Floats, guide: Guide) -> float:
+def typical_of(squares: Floats, guide: FixedGuide) -> float:
     """The mean of these squared distances, but for the furthest, lest a few strays decide it."""
     usual = np.sort(squares)[: math.ceil(0.98 * len(squares))]
     return max(math.fsum(usual) / len(usual), float(guide.fineness**-2))
@@ -118,7 +118,7 @@ Nearest = Callable[[Shorts], tuple[Ints, Ints]]
 """Gives what `Anchors.nearest` does, for these anchors and the rows of a search."""
 
 
-class Search:
+class AnchorSearch:
     """k-means on rows of 16-bit integers."""
 
     def __init__(self, rows: Shorts, nearest: Nearest, seed: int) -> None:

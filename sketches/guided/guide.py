@@ -46,7 +46,7 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Guide:
+class FixedGuide:
     """Anchor a lies at `middle` + 2^`shift` · its row of `anchors`, in steps of the grid.
 
     `anchors` are 16-bit integers, little-endian, row by row, in base 64. `typical` is the mean

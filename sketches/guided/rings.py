@@ -6,7 +6,7 @@ from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.guided import cells as cell_sums
 from pointsketch.sketches.guided.cells import Cells
-from pointsketch.sketches.guided.guide import OUTER, Guide, Places
+from pointsketch.sketches.guided.guide import OUTER, FixedGuide, Places
 from pointsketch.sketches.kcenter.summary import Balls, Hull, groups_of
 from pointsketch.sketches.tables import field
 from pointsketch.sketches.tables.records import Rows
@@ -23,12 +23,12 @@ _KEPT_APART = 8
 """For a query that sets z points aside, rings are told apart for this many times z points."""
 
 
-def shape(guide: Guide, groups: int) -> tuple[int, int]:
+def shape(guide: FixedGuide, groups: int) -> tuple[int, int]:
     """A row for each group and anchor, and a last one for the rings around the guide's middle."""
     return groups * len(guide) + 1, len(_EDGES)
 
 
-def add(table: Ints, guide: Guide, places: Places, rows: Rows) -> None:
+def add(table: Ints, guide: FixedGuide, places: Places, rows: Rows) -> None:
     """Add rows that are a grid point, and perhaps a group."""
     last = len(table) - 1
     _add(table, _owners(guide, places, rows) % last, _rings(guide, places.squares), rows.weights)
@@ -36,7 +36,7 @@ def add(table: Ints, guide: Guide, places: Places, rows: Rows) -> None:
     _add(table, np.full(len(rows), last), around_middle, rows.weights)
 
 
-def balls(table: Ints, guide: Guide, known: Rows, cells: Cells, outliers: int) -> Balls:
+def balls(table: Ints, guide: FixedGuide, known: Rows, cells: Cells, outliers: int) -> Balls:
     """Balls for all the points but the `known` ones, which `cells` lack as well.
 
     A ball is the points of one cell and group, but the furthest few have a ball for each ring.
@@ -80,11 +80,11 @@ def balls(table: Ints, guide: Guide, known: Rows, cells: Cells, outliers: int) -
     )
 
 
-def _owners(guide: Guide, places: Places, rows: Rows) -> Ints:
+def _owners(guide: FixedGuide, places: Places, rows: Rows) -> Ints:
     return groups_of(rows, len(guide.middle)) * len(guide) + places.owners
 
 
-def _rings(guide: Guide, squares: Floats) -> Ints:
+def _rings(guide: FixedGuide, squares: Floats) -> Ints:
     return np.searchsorted(_EDGES[:-1] * guide.typical, squares)
 
 

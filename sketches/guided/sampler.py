@@ -10,7 +10,7 @@ from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import whole
 from pointsketch.sketches.base.numba_internals import trailing_zeros
-from pointsketch.sketches.guided.guide import Guide, Places
+from pointsketch.sketches.guided.guide import FixedGuide, Places
 from pointsketch.sketches.tables import repeats
 from pointsketch.sketches.tables.hashing import below, mix, salts
 from pointsketch.sketches.tables.records import Block, Layout, scatter
@@ -40,7 +40,7 @@ class GuidedSampler(SamplingTable):
     spread: int
     strata: int
     repeat_buckets: int
-    guide: Guide
+    guide: FixedGuide
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,7 +50,7 @@ class GuidedSampler(SamplingTable):
             whole("bands", groups, _BANDS, _BANDS)
 
     @classmethod
-    def sized(cls, guide: Guide, layout: Layout, memory: int, band_levels: int) -> Self:
+    def sized(cls, guide: FixedGuide, layout: Layout, memory: int, band_levels: int) -> Self:
         """The sampler that takes at most `memory` bytes, even if every band is crowded."""
         levels = 1 + band_levels
         columns, repeat_buckets = table_size(layout, max(memory, 1), levels)

@@ -11,7 +11,7 @@ from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import SampledSketch, SampledSpec
 from pointsketch.sketches.guided import cells, fitting
 from pointsketch.sketches.guided.cells import Cells
-from pointsketch.sketches.guided.guide import MAX_ANCHORS, Guide, Places
+from pointsketch.sketches.guided.guide import MAX_ANCHORS, FixedGuide, Places
 from pointsketch.sketches.guided.sampler import GuidedSampler
 from pointsketch.sketches.tables.records import Block, Layout, Rows
 from pointsketch.sketches.tables.store import Shapes
@@ -76,7 +76,7 @@ class GuidedSpec(SampledSpec):
         }
 
     @property
-    def guide(self) -> Guide:
+    def guide(self) -> FixedGuide:
         return self.sampler.guide
 
     def shapes(self) -> Shapes:

@@ -11,7 +11,7 @@ from pointsketch.sketches.clustering.solver import solve as solve_kmeans
 from pointsketch.sketches.core.distances import by_column, distances, nearest
 from pointsketch.sketches.kcenter import solver
 from pointsketch.sketches.kcenter.witnesses import furthest_first
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import thin
 
 _COARSE_POINTS = 300
 _ROUNDS = 8

@@ -76,7 +76,7 @@ class Guide:
 
 
 @dataclass(eq=False)
-class Branch:
+class Lineage:
     """A guide, and the rows that came by it and are loose. They may yet cancel each other."""
 
     guide: Guide = field(default_factory=Guide)

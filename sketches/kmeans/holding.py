@@ -12,7 +12,7 @@ import numpy as np
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.kmeans.fineness import next_stage
-from pointsketch.sketches.kmeans.guide import Branch, Guide
+from pointsketch.sketches.kmeans.guide import Guide, Lineage
 from pointsketch.sketches.kmeans.loose import LooseRows
 from pointsketch.sketches.kmeans.placed import PlacedRows
 from pointsketch.sketches.kmeans.spec import KMeansSpec
@@ -33,7 +33,7 @@ class Holding:
     def __init__(self, spec: KMeansSpec, guides: Iterable[Guide] = ()) -> None:
         self._spec, self._sizes = spec, spec.known_sizes
         self.placed = PlacedRows(spec.placed)
-        self.branches = [Branch(guide) for guide in guides] or [Branch()]
+        self.branches = [Lineage(guide) for guide in guides] or [Lineage()]
         self._nothing = LooseRows.none(spec.placed.dimension, spec.placed.kept_words)
 
     @property
@@ -63,7 +63,7 @@ class Holding:
         for guide, pieces in arriving:
             branch = next((b for b in self.branches if b.guide.order == guide.order), None)
             if branch is None:
-                self.branches.append(branch := Branch(guide))
+                self.branches.append(branch := Lineage(guide))
             for rows in pieces:
                 branch.hold(LooseRows(rows.points, rows.kept, sign * rows.weights))
         self._join_branches()
@@ -119,7 +119,7 @@ class Holding:
             if len(data) < (end := _GUIDE.size + 8 * length):
                 raise InputError("its guide is too short")
             names = np.frombuffer(data[_GUIDE.size : end], "<i8").tolist()
-            branches.append(Branch(Guide(tuple(self._stage(n, sections) for n in names), version)))
+            branches.append(Lineage(Guide(tuple(self._stage(n, sections) for n in names), version)))
             data = data[end:]
         for number, branch in enumerate(branches):
             if data := rest.pop(f"loose {number}", memoryview(b"")):
@@ -142,7 +142,7 @@ class Holding:
             raise InputError(f"the stage {name:x} of its guide is damaged")
         return stage
 
-    def _place(self, rows: LooseRows, branch: Branch, guide: Guide | None = None) -> None:
+    def _place(self, rows: LooseRows, branch: Lineage, guide: Guide | None = None) -> None:
         """By the branch's guide, or by just the part of it that the rows have not met."""
         step = self._spec.placed.block_rows
         for start in range(0, len(rows), step):
@@ -173,10 +173,10 @@ class Holding:
                 for rows in branch.pieces:
                     self._place(rows, host, unmet)
 
-    def _most_loose(self, branch: Branch) -> int:
+    def _most_loose(self, branch: Lineage) -> int:
         return self._sizes.later_rows if branch.guide.stages else self._sizes.first_rows
 
-    def _add_stage(self, branch: Branch, loose: LooseRows) -> None:
+    def _add_stage(self, branch: Lineage, loose: LooseRows) -> None:
         try:
             cells = self.placed.cells(self.stages).cells.clouds
         except NoAnswerError:  # which a query will say, and is no reason to refuse rows

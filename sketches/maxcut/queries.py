@@ -10,8 +10,7 @@ from pointsketch.sketches.core.grid import scaled
 from pointsketch.sketches.core.metrics import EUCLIDEAN
 from pointsketch.sketches.core.results import Plain, Result
 from pointsketch.sketches.maxcut.solver import Lengths, best_threshold, distance_sums, gaps, solve
-from pointsketch.sketches.tables.sample import Sample
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import Sample, thin
 
 _PILOT, _SEARCH, _ORACLE, _EVALUATION = 128, 2048, 512, 2048
 """How many points estimate q(x), are searched over, make the oracle, and evaluate its cut."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.limits import whole
-from pointsketch.sketches.guided.guide import Guide, Places
+from pointsketch.sketches.guided.guide import FixedGuide, Places
 from pointsketch.sketches.tables import field, peeling, sums
 from pointsketch.sketches.tables.hashing import salts
 from pointsketch.sketches.tables.projection import Projection
@@ -47,7 +47,9 @@ class FarCells:
         shape = self.buckets, padded(_KEY_WORDS + sums.LIMBS + self.projection.dimension)
         return {_name(zone, width): shape for zone in range(len(ZONES)) for width in WIDTHS}
 
-    def add(self, tables: Tables, seed: int, guide: Guide, places: Places, weights: Ints) -> None:
+    def add(
+        self, tables: Tables, seed: int, guide: FixedGuide, places: Places, weights: Ints
+    ) -> None:
         far = np.flatnonzero(places.squares > ZONES[0] * guide.outer)
         if not len(far):
             return
@@ -65,7 +67,7 @@ class FarCells:
                 peeling.add(tables[_name(zone, width)], layout, block.checksums, weighted)
 
     def decode(
-        self, tables: Tables, seed: int, guide: Guide, sampled: Places
+        self, tables: Tables, seed: int, guide: FixedGuide, sampled: Places
     ) -> tuple[Ints, Ints, Ints]:
         """The cubes' anchors, their rows of sums, and each sampled point's cube or -1."""
         layout, width = Layout.of(_KEY_BITS, seed), sums.width_of(self.projection.dimension, 1)
@@ -97,7 +99,7 @@ class FarCells:
         return np.array([places.owners, hashes >> 32, hashes >> 19 & 2**13 - 1]).astype(np.uint32)
 
 
-def _zones(guide: Guide, squares: Floats) -> Ints:
+def _zones(guide: FixedGuide, squares: Floats) -> Ints:
     """Each point's zone, or -1 if it is not far."""
     return np.searchsorted(ZONES * guide.outer, squares) - 1
 

@@ -14,7 +14,7 @@ from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided import fitting
 from pointsketch.sketches.guided.anchors import Anchors, Shorts, Tiles, Words, reach_of
-from pointsketch.sketches.guided.guide import MAX_ANCHORS, OUTER, Guide, text_of
+from pointsketch.sketches.guided.guide import MAX_ANCHORS, OUTER, FixedGuide, text_of
 from pointsketch.sketches.guided.tree import Groups, Routes
 from pointsketch.sketches.tables.sums import Points, by_row
 
@@ -42,7 +42,7 @@ def heads_for(anchors: int, probes: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class GridFrame:
     """The map from grid points to offsets from a middle, in units of 2^shift steps, clamped."""
 
     bounds: Points
@@ -68,7 +68,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class TreeGuide(Guide):
+class TreeGuide(FixedGuide):
     """A guide whose anchors are each in the group of the nearest of `heads`.
 
     A point's anchor is the nearest in the groups of its `probes` nearest heads. It is in that
@@ -92,13 +92,13 @@ class TreeGuide(Guide):
         fitted, held_out = fitting.split(grid, sample, sample_rows(anchors))
         middle, shift = fitting.frame(fitted, max(grid.bits))
         anchors = fitting.affordable(anchors, fitted)
-        pairs = Frame.of(middle, shift).apply(by_row(fitted))
+        pairs = GridFrame.of(middle, shift).apply(by_row(fitted))
         rows = np.ascontiguousarray(pairs.view(np.int16)[:, : grid.dimension])
         count = heads_for(anchors, probes)
         few = rows[: count * _ROWS_PER_HEAD]
-        heads = Anchors(fitting.Search.flat(few, Tiles.of(few), seed).fit(count))
+        heads = Anchors(fitting.AnchorSearch.flat(few, Tiles.of(few), seed).fit(count))
         routes = Routes.of(pairs, heads, min(probes, len(heads.points)))
-        search = fitting.Search(
+        search = fitting.AnchorSearch(
             rows, lambda some: Groups.of(Anchors(some), heads).nearest(routes), seed
         )
         found = search.refine(search.seed(heads.points, anchors))
@@ -126,8 +126,8 @@ class TreeGuide(Guide):
         return self._groups.owners(routes)
 
     @cached_property
-    def _frame(self) -> Frame:
-        return Frame.of(self._middle, self.shift)
+    def _frame(self) -> GridFrame:
+        return GridFrame.of(self._middle, self.shift)
 
     @cached_property
     def _heads(self) -> Anchors:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pointsketch.pipelines.connectors.base import Reader
+from pointsketch.pipelines.connectors.base import FeedReader
 from pointsketch.pipelines.connectors.messages import Delivery
 from pointsketch.pipelines.streaming.core import aggregator, clusters
 from pointsketch.pipelines.streaming.local import driver, outbox
@@ -26,7 +26,7 @@ class Crash(BaseException):
     pass
 
 
-class ScriptedFeed(Reader):
+class ScriptedFeed(FeedReader):
     """Gives each step once, and is then empty. It notes the steps that were acknowledged."""
 
     address = FEED

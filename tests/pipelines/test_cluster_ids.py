@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.zones import Zone
+from pointsketch.transforms.rows.calendars import Zone
 from tests.support import write_lines, write_parquet
 
 HOUR = 3600 * 10**6

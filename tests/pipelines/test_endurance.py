@@ -14,8 +14,7 @@ import pytest
 
 from pointsketch.pipelines.connectors import outgoing
 from pointsketch.pipelines.connectors.messages import Delivery
-from pointsketch.pipelines.connectors.services.kafka.partition import End, Partition
-from pointsketch.pipelines.connectors.services.kafka.position import Position
+from pointsketch.pipelines.connectors.services.kafka.partition import End, PartitionState, Position
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
@@ -38,7 +37,7 @@ def stamps_of(seconds, fetched_at_once):
         SimpleNamespace(offset=lambda n=n: n, timestamp=lambda s=s: (1, s * 1000), value=bytes)
         for n, s in enumerate(seconds)
     ]
-    partition = Partition(0, end=End(len(messages), asked_at=10**15))
+    partition = PartitionState(0, end=End(len(messages), asked_at=10**15))
     for at in range(0, len(messages), fetched_at_once):
         partition.hold(np.array(messages[at : at + fetched_at_once]), look_ahead=32)
         partition.pass_end(look_ahead=32)

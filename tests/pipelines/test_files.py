@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.detection import open_source
 from tests.support import read_lines, write_lines, write_parquet
@@ -312,7 +312,7 @@ def test_a_file_split_between_workers_is_read_the_same(command, monkeypatch, nam
     whole = command.result(*flags)
     monkeypatch.setattr(base, "SPLIT_BYTES", 2000)
     monkeypatch.setattr(base, "CHUNK_BYTES", 997)
-    assert len(list(open_source(name, Reading(), ()).splits(counted=False))) > 4
+    assert len(list(open_source(name, ReadingSettings(), ()).splits(counted=False))) > 4
     assert command.result(*flags) == whole
     assert whole["count"] == 999
     assert [letter["row"] for letter in read_lines("bad.jsonl")] == [

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from pointsketch.pipelines.config.settings import Reading
+from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.detection import open_source
@@ -26,7 +26,7 @@ from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.storage import spool
 from pointsketch.sketches import Grid, InputError
-from pointsketch.transforms.rows.grid_warnings import grid_warnings
+from pointsketch.transforms.rows.grid_advice import grid_warnings
 from tests.support import write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1
@@ -99,7 +99,7 @@ def test_splits_cover_a_file_once(command, monkeypatch, name):
     pyarrow.orc.write_table(table, "in.orc", stripe_size=8000)
     pyarrow.feather.write_feather(table, "in.arrow", chunksize=1000)
     monkeypatch.setattr(base, "SPLIT_BYTES", 9000)
-    source = open_source(name, Reading(), ())
+    source = open_source(name, ReadingSettings(), ())
     splits = list(source.splits(counted=True))
     chunks = [chunk for split in splits for chunk in source.read(split, None)]
     assert len(splits) > 1

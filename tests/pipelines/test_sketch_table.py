@@ -127,8 +127,8 @@ def test_only_the_rows_that_are_needed_are_read(tmp_path, monkeypatch):
     monkeypatch.setattr(commits, "_GROUP_BYTES", 1)
     table, read = SketchTable(tmp_path), []
     table.write((key, days(day), sketch_of([day])) for key in "ab" for day in range(4))
-    usual = commits.Opened._read
-    monkeypatch.setattr(commits.Opened, "_read", lambda *a: read.append(a[1]) or usual(*a))
+    usual = commits.CommitFile._read
+    monkeypatch.setattr(commits.CommitFile, "_read", lambda *a: read.append(a[1]) or usual(*a))
     table.total(days(1, 3), "b")
     assert [group for group in read if group is not None] == [5, 6]
 

@@ -16,7 +16,7 @@ from pointsketch.pipelines.streaming.core import addends, decoding
 from pointsketch.pipelines.streaming.core.ids import ID_TYPE
 from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.pipelines.streaming.graph import bag_store
-from pointsketch.transforms.changes.unseen import IdSet, KeepUnseen
+from pointsketch.transforms.feeds.unseen import IdSet, KeepUnseen
 from pointsketch.transforms.rows import decoder
 from tests.scripts import Cell, messages_of, plan_of, row, sent
 

@@ -32,7 +32,7 @@ def sketch_of(like, points):
 
 
 def rules_of(plan):
-    return live_rows.Rules(plan.schema, plan.job.cumulative, horizon=10**6)
+    return live_rows.UpsertRules(plan.schema, plan.job.cumulative, horizon=10**6)
 
 
 def final_table(history):
@@ -65,8 +65,8 @@ def test_any_history_in_any_deliveries_gives_the_bytes_of_the_final_table(plan, 
     while changes:
         count = random.randint(1, len(changes))
         batch = Decoder(plan).decode(messages_of([sent(1, c) for c in changes[:count]])).batch
-        known = {key: stored[key] for key in live_rows.keys_of(batch) if key in stored}
-        applied = live_rows.apply(rules_of(plan), batch, known)
+        known = {key: stored[key] for key in live_rows.row_keys_of(batch) if key in stored}
+        applied = live_rows.apply_changes(rules_of(plan), batch, known)
         stored |= {entry.key: entry.value for entry in applied.entries}
         if len(applied.updates):
             total.update(plan.branches[0].updates(applied.updates))
@@ -161,8 +161,8 @@ def live_xs(plan, *deliveries):
     stored, net = {}, {}
     for messages in deliveries:
         batch = Decoder(plan).decode(messages_of(messages)).batch
-        known = {key: stored[key] for key in live_rows.keys_of(batch) if key in stored}
-        applied = live_rows.apply(rules_of(plan), batch, known)
+        known = {key: stored[key] for key in live_rows.row_keys_of(batch) if key in stored}
+        applied = live_rows.apply_changes(rules_of(plan), batch, known)
         stored |= {entry.key: entry.value for entry in applied.entries}
         for (x,), weight in zip(
             applied.updates.arrays[POINTS], applied.updates.weights, strict=True
@@ -245,8 +245,8 @@ def test_a_stored_row_keeps_all_that_its_problems_read():
         Decoder(plan).decode(messages_of([sent(1, row(t, x, id=1, y=x + 1, g=g, w=x, k=g))])).batch
         for t, x, g in [(1, 2, "é"), (2, 5, "a")]
     )
-    (entry,) = live_rows.apply(rules_of(plan), first, {}).entries
-    delete = live_rows.apply(rules_of(plan), second, {entry.key: entry.value}).updates[:1]
+    (entry,) = live_rows.apply_changes(rules_of(plan), first, {}).entries
+    delete = live_rows.apply_changes(rules_of(plan), second, {entry.key: entry.value}).updates[:1]
     assert (delete.weights.tolist(), delete.key_names[delete.arrays[KEY][0]]) == ([-2], "é")
     for role in POINTS, ITEMS, TIME, ("number", "y"), ("label", "g"):
         assert delete.arrays[role].tolist() == first.arrays[role].tolist()

@@ -211,7 +211,7 @@ def test_a_damaged_section_is_refused_or_answers():
         sections = {**contents.sections, title: bytes(damaged)}
         try:
             forged = container.encode(
-                container.Contents(*list(vars(contents).values())[:3], sections)
+                container.FileParts(*list(vars(contents).values())[:3], sections)
             )
             assert Sketch.from_bytes(forged).kmeans(3).count == 4000
         except InputError:

@@ -10,7 +10,7 @@ from pointsketch.sketches import CoresetSketch, Grid
 from pointsketch.sketches.tables import distinct, field, peeling, repeats
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Layout, Rows, weigh
-from pointsketch.sketches.tables.thinning import thin
+from pointsketch.sketches.tables.sample import thin
 from tests.support import blobs
 
 BITS = (32, 1, 27, 20, 32, 9)

@@ -13,9 +13,9 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from pointsketch.pipelines import ReadRows
 from pointsketch.transforms import DropRepeats, KMeans, Upsert
-from pointsketch.transforms.changes import history
+from pointsketch.transforms.feeds.user_rows import apply_in_order
 from pointsketch.transforms.rows.batch import ORDER, ROW_KEY, STAMP, TIME, Batch
-from pointsketch.transforms.rows.live_rows import Rules
+from pointsketch.transforms.rows.live_rows import UpsertRules
 from pointsketch.transforms.rows.schema import Schema
 from tests import own_pipeline
 from tests.support import ROOT, folder_bytes, local_pipeline, table_history, write_lines
@@ -133,7 +133,7 @@ def test_a_stored_row_of_format_1_is_replaced():
     stored = json.loads((ROOT / "tests/frozen/steps-v1/state.json").read_text())["upsert"]
     key, value = (base64.b64decode(stored[name]) for name in ("key", "value"))
     change = one_change(2, {"id": 1, "x": 6.5})
-    updates = history.apply(Rules(Schema(), False, 10), change, {key: value}).updates
+    updates = apply_in_order(UpsertRules(Schema(), False, 10), change, {key: value}).updates
     assert list(updates.arrays["record"]) == [{"id": 1, "x": 5.5}, {"id": 1, "x": 6.5}]
     assert list(updates.weights) == [-1, 1]
 
@@ -144,7 +144,7 @@ def test_each_moments_total_is_right_in_any_order_of_arrival(seed):
     rows = [None if random.random() < 0.3 else {"x": x} for x in range(12)]
     for position in random.permutation(12).tolist():
         change = one_change(position, rows[position])
-        applied = history.apply(Rules(Schema(), True, 10), change, stored)
+        applied = apply_in_order(UpsertRules(Schema(), True, 10), change, stored)
         stored |= {entry.key: entry.value for entry in applied.entries}
         arrays = applied.updates.arrays
         for row, at, sign in zip(

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from pointsketch.sketches import Grid, KCenterSketch
-from pointsketch.transforms.labels.base import Evidence, Space
+from pointsketch.transforms.labels.base import Distances, LabelTotals
 from pointsketch.transforms.labels.choosing import labeller_of
 from pointsketch.transforms.rows.batch import POINTS, Batch
 from pointsketch.transforms.rows.intake import Intake
@@ -26,11 +26,11 @@ def labelled(points, weights, groups=None, k=K, memory=None, **options):
     sketch = KCenterSketch(Grid.covering(points), groups=known, memory=memory)
     sketch.update(intake.updates(rows))
     result = sketch.kcenter(k, **options)
-    labeller = labeller_of(result, Space(np.ones(1)), intake, options)
+    labeller = labeller_of(result, Distances(np.ones(1)), intake, options)
     batches = rows[: len(rows) // 2], rows[len(rows) // 2 :]
     labeller = labeller.settled([labeller.survey(batch) for batch in batches])
     parts = [labeller.label(batch) for batch in batches]
-    audit = labeller.audit(Evidence.net([part.evidence for part in parts]))
+    audit = labeller.audit(LabelTotals.net([part.evidence for part in parts]))
     return {n: np.concatenate([p.columns()[n] for p in parts]) for n in parts[0].columns()}, audit
 
 

@@ -10,7 +10,13 @@ import numpy as np
 from pointsketch.sketches import Entries, InputError, KMeansSketch, Sketch, Updates
 from pointsketch.sketches.toolkit import from_bare_bytes, grow, is_full, to_bare_bytes
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.reader import PAIRED, UPSERTS, Reading, RowReader, first_fault
+from pointsketch.transforms.elements.reader import (
+    PAIRED,
+    UPSERTS,
+    CheckedRows,
+    RowReader,
+    first_fault,
+)
 from pointsketch.transforms.results.origins import with_origin
 
 _WAITING_BYTES = 4_000_000
@@ -153,7 +159,7 @@ class Accumulator:
             else:
                 self._add_points(alike, None)
 
-    def _add_named(self, reading: Reading, rows: Any) -> None:
+    def _add_named(self, reading: CheckedRows, rows: Any) -> None:
         if reading.reasons:
             raise first_fault(reading.reasons, rows)
         try:

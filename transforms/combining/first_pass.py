@@ -20,13 +20,11 @@ from pointsketch.sketches.toolkit import (
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
-from pointsketch.transforms.elements.reader import Reading, RowReader, Shape
+from pointsketch.transforms.elements.reader import CheckedRows, RowReader, Shape
 from pointsketch.transforms.gathering import Gathering
 from pointsketch.transforms.profiling.grids import fitted_grid, guide_for
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
-from pointsketch.transforms.rows.batch import POINTS, Batch
-from pointsketch.transforms.rows.grid_warnings import grid_warnings
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import POINTS, Batch, Schema, grid_warnings
 
 _LOG = logging.getLogger("pointsketch")
 _TOP_ROWS = 200
@@ -172,7 +170,7 @@ class _ProfileBundle(Gathering):
 
     def _add(self, block: Any) -> None:
         assert self._reader is not None
-        updates = block.updates if isinstance(block, Reading) else block
+        updates = block.updates if isinstance(block, CheckedRows) else block
         updates = updates if isinstance(updates, Updates) else Updates(updates)
         points = updates.points
         if kinds.is_table(points):  # within an `Updates`, where it has no roles

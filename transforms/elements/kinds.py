@@ -12,8 +12,7 @@ import pyarrow as pa
 
 from pointsketch.sketches import Entries, InputError, Updates
 from pointsketch.sketches.toolkit import Reals
-from pointsketch.transforms.rows.nested import flattened
-from pointsketch.transforms.rows.records import table_of
+from pointsketch.transforms.rows import flattened, table_of
 
 SCALARS = (int, float, str, bytes, np.generic)
 _AS_THEY_ARE = (int, float, str, bytes, list, dict, np.ndarray, type(None))

@@ -21,13 +21,21 @@ from pointsketch.sketches import (
 from pointsketch.sketches.toolkit import EUCLIDEAN, Ints, space_of
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
-from pointsketch.transforms.rows import column_warnings, envelope, geography, ops
-from pointsketch.transforms.rows.chunk import Chunk
-from pointsketch.transforms.rows.decoder import decode
-from pointsketch.transforms.rows.intake import Intake
-from pointsketch.transforms.rows.names import find, fold, listing
-from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.spelling import Spelling
+from pointsketch.transforms.rows import (
+    Chunk,
+    Intake,
+    Schema,
+    Spelling,
+    about_choices,
+    about_columns,
+    decode,
+    envelope,
+    find,
+    fold,
+    latitude_first,
+    listing,
+    ops,
+)
 
 ADVICE = ". To set bad rows aside and go on, use with_exception_handling()"
 UPSERTS = "there are +U rows but no -U, so the old points were never deleted; Upsert the rows first"
@@ -80,7 +88,7 @@ class Shape:
 
 
 @dataclass(eq=False)
-class Reading:
+class CheckedRows:
     """What some rows came to."""
 
     updates: Updates
@@ -97,7 +105,7 @@ class RowReader:
 
     def __init__(self, fields: Fields, shape: Shape) -> None:
         if shape.metric == "geo":
-            fields = replace(fields, columns=geography.in_order(fields.columns))
+            fields = replace(fields, columns=latitude_first(fields.columns))
         if any(shape.kept):
             fields = replace(fields, keep_columns=shape.kept[0], measure_columns=shape.kept[1])
         self.fields = fields
@@ -128,7 +136,7 @@ class RowReader:
             return not (whole and isinstance(element, tuple))
         return kinds.is_table(element) and not (whole and not _may_have_ops(element))
 
-    def read_rows(self, rows: Sequence[Any]) -> Reading:
+    def read_rows(self, rows: Sequence[Any]) -> CheckedRows:
         records = rows if set(map(type, rows)) == {dict} else list(map(kinds.fields_of, rows))
         names = list(records[0])
         names += sorted(set().union(*records).difference(names), key=str)
@@ -141,7 +149,7 @@ class RowReader:
         others = kinds.table_of_rows(records[:_DOUBTED_ROWS], small) if used and small else None
         return self._read(table, others)
 
-    def read_table(self, table: Any) -> Reading:
+    def read_table(self, table: Any) -> CheckedRows:
         return self._read(kinds.as_arrow(table), None)
 
     def _is_used(self, name: str) -> bool:
@@ -149,7 +157,7 @@ class RowReader:
             return True
         return fold(name) in self._named
 
-    def _read(self, table: pa.Table, others: pa.Table | None) -> Reading:
+    def _read(self, table: pa.Table, others: pa.Table | None) -> CheckedRows:
         chunk = Chunk("", table, np.arange(len(table)) + 1)
         try:
             schema = self._schema(chunk)
@@ -158,13 +166,13 @@ class RowReader:
         decoded = decode(chunk, schema, Spelling(), None)
         marks = filter(ops.is_deletion_mark, table.column_names)
         blank = [name for name in marks if not ops.any_deleted(name, table[name])]
-        notes = [*column_warnings.about_columns(schema, table.drop_columns(blank))]
-        notes += column_warnings.about_columns(schema, others) if others else ()
-        notes += column_warnings.about_choices(schema)
+        notes = [*about_columns(schema, table.drop_columns(blank))]
+        notes += about_columns(schema, others) if others else ()
+        notes += about_choices(schema)
         notes = [_MARK_ADVICE.sub("drop the marked rows with beam.Filter", n) for n in notes]
         warnings = {for_python(note) for note in notes if note.startswith("warning: ")}
         warnings |= {text for op, text in _ABOUT_OPS.items() if decoded.tally[op]}
-        return Reading(
+        return CheckedRows(
             self._intake.updates(decoded.batch, keeping=any(self.shape.kept)),
             decoded.batch.rows - 1,
             {(reject.row or 0) - 1: for_python(reject.reason) for reject in decoded.rejects},

@@ -7,7 +7,7 @@ import numpy as np
 
 from pointsketch.sketches import InputError, Sketch, Updates
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.reader import Reading, RowReader
+from pointsketch.transforms.elements.reader import CheckedRows, RowReader
 
 
 class BadRow(NamedTuple):
@@ -56,7 +56,7 @@ def faults_of_block(reader: RowReader, like: Sketch[Any], block: Any) -> dict[in
     return _refusals(like, block if hasattr(block, "positions") else Updates(block))
 
 
-def _faults(reading: Reading, like: Sketch[Any]) -> dict[int, str]:
+def _faults(reading: CheckedRows, like: Sketch[Any]) -> dict[int, str]:
     refused = _refusals(like, reading.updates) if len(reading.rows) else {}
     return reading.reasons | {int(reading.rows[index]): why for index, why in refused.items()}
 

@@ -17,11 +17,11 @@ from pointsketch.sketches.toolkit import (
     nearest,
     scaled,
 )
-from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.rows import POINTS, Batch
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Distances:
     """How a result measures distance."""
 
     scale: Floats
@@ -56,7 +56,7 @@ class Space:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class LabelTotals:
     """What some labelled rows add to the exact value: the labels' sizes, and weighted numbers."""
 
     sizes: Ints
@@ -80,7 +80,7 @@ class Labels:
 
     labels: Ints | None
     distances: Floats | None
-    evidence: Evidence
+    evidence: LabelTotals
     outliers: Bools | None = None
     predictions: Floats | None = None
 
@@ -122,7 +122,7 @@ class Labeller(ABC):
         """Each row's center or side, and its distance from that center."""
 
     @abstractmethod
-    def audit(self, evidence: Evidence) -> dict[str, Any]:
+    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
         """The result's fields that all the rows' evidence gives exactly, such as `estimate`."""
 
 
@@ -131,7 +131,7 @@ class NearestCenter(Labeller):
     """Each row goes to its nearest center, and costs its distance to the given power."""
 
     centers: Floats
-    space: Space
+    space: Distances
     power: float
 
     def label(self, batch: Batch) -> Labels:
@@ -139,9 +139,9 @@ class NearestCenter(Labeller):
         distances = self.space.distances(batch, self.centers, owners)
         cost = np.array([[batch.weights @ distances**self.power]])
         sizes = label_sizes(owners, batch.weights, len(self.centers))
-        return Labels(owners, distances, Evidence(sizes, cost, np.ones(1, np.int64)))
+        return Labels(owners, distances, LabelTotals(sizes, cost, np.ones(1, np.int64)))
 
-    def audit(self, evidence: Evidence) -> dict[str, Any]:
+    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
         return {"estimate": float(evidence.weights @ evidence.values[:, 0])}
 
 

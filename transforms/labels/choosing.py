@@ -15,17 +15,14 @@ from pointsketch.sketches import (
     Regression,
     Result,
 )
-from pointsketch.transforms.labels.base import Labeller, NearestCenter, Space
+from pointsketch.transforms.labels.base import Distances, Labeller, NearestCenter
 from pointsketch.transforms.labels.constrained import Constrained
-from pointsketch.transforms.labels.facility import NearestFacility
-from pointsketch.transforms.labels.kcenter import Covers
-from pointsketch.transforms.labels.maxcut import Sides
-from pointsketch.transforms.labels.regression import Predictions
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.labels.unconstrained import Covers, NearestFacility, Predictions, Sides
+from pointsketch.transforms.rows import Intake
 
 
 def labeller_of(
-    result: Result, space: Space, intake: Intake, options: Mapping[str, Any] | None = None
+    result: Result, space: Distances, intake: Intake, options: Mapping[str, Any] | None = None
 ) -> Labeller | None:
     """What labels rows by a built-in result, or None if it has no centers, cut or coefficients.
 

@@ -18,9 +18,9 @@ from pointsketch.sketches.toolkit import (
     row_hashes,
     spans_of,
 )
-from pointsketch.transforms.labels.base import Evidence, Labeller, Labels, Space, label_sizes
-from pointsketch.transforms.labels.kcenter import radius_of
-from pointsketch.transforms.rows.batch import POINTS, Batch
+from pointsketch.transforms.labels.base import Distances, Labeller, Labels, LabelTotals, label_sizes
+from pointsketch.transforms.labels.unconstrained import radius_of
+from pointsketch.transforms.rows import POINTS, Batch
 
 _FAIR_STRETCH = 1.3
 """One cluster of all the rows is always fair, so fairness may cost only this much more radius."""
@@ -45,7 +45,7 @@ class Constrained(Labeller):
     """
 
     rule: AssignmentRule
-    space: Space
+    space: Distances
     group: str | None
     capacity: int | None = None
     slack: float | None = None
@@ -89,9 +89,9 @@ class Constrained(Labeller):
         distances = self.space.distances(batch, self._centers, owners)
         sizes = label_sizes(owners, batch.weights, len(self._centers))
         values = np.column_stack([distances, owners, self._groups(batch)])
-        return Labels(owners, distances, Evidence(sizes, values, batch.weights))
+        return Labels(owners, distances, LabelTotals(sizes, values, batch.weights))
 
-    def audit(self, evidence: Evidence) -> dict[str, Any]:
+    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
         radius = radius_of(evidence, 0)
         warnings = [*self._over_capacity(evidence.sizes), *self._beyond_slack(evidence)]
         if radius > _NOTABLE_STRETCH * self.rule.radius:
@@ -134,7 +134,7 @@ class Constrained(Labeller):
                 "--capacity"
             )
 
-    def _beyond_slack(self, evidence: Evidence) -> Iterator[str]:
+    def _beyond_slack(self, evidence: LabelTotals) -> Iterator[str]:
         if self.slack is None or not self.rule.groups or not len(evidence.values):
             return
         counts = np.zeros((len(self._centers), len(self.rule.groups)))

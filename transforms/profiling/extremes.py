@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from pointsketch.sketches import Grid
 from pointsketch.sketches.toolkit import Floats, Pilot, fingerprints, row_hashes
-from pointsketch.transforms.rows.batch import KEY, POINTS, Batch
+from pointsketch.transforms.rows import KEY, POINTS, Batch
 
 PILOT_ROWS = 256
 """Enough to place the bulk of the rows, even if nine in ten are deleted."""

@@ -10,8 +10,7 @@ import numpy as np
 from pointsketch.sketches.toolkit import MAX_GROUPS, Ints, Pilot, PilotCollector
 from pointsketch.transforms.profiling import extremes
 from pointsketch.transforms.profiling.extremes import PILOT_ROWS, Bulk, Shell, Shells, witnesses_of
-from pointsketch.transforms.rows.batch import KEY, POINTS, TIME, Batch
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import KEY, POINTS, TIME, Batch, Schema
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from apache_beam.transforms import userstate
 from pointsketch.transforms import windowing
 
 
-class Sequel(ABC):
+class OrderedStep(ABC):
     """A step whose state is bytes, or None at first."""
 
     @abstractmethod
@@ -19,31 +19,31 @@ class Sequel(ABC):
 
 
 def in_order(
-    elements: beam.PCollection, sequel: Sequel, what: str, output_type: Any
+    elements: beam.PCollection, step: OrderedStep, what: str, output_type: Any
 ) -> beam.PCollection:
     """On an unbounded source, the order is that in which the panes come."""
     stamped = windowing.across_windows(elements, what)
     if elements.is_bounded:
-        outputs = stamped | beam.GroupByKey() | "Follow" >> beam.FlatMap(_sorted, sequel)
+        outputs = stamped | beam.GroupByKey() | "Follow" >> beam.FlatMap(_sorted, step)
     else:
-        outputs = stamped | "Follow" >> beam.ParDo(_AsTheyCome(sequel))
+        outputs = stamped | "Follow" >> beam.ParDo(_AsTheyCome(step))
     return windowing.restored(outputs, elements.windowing, output_type)
 
 
-def _sorted(group: tuple[Any, Iterable[Any]], sequel: Sequel) -> Iterator[Any]:
+def _sorted(group: tuple[Any, Iterable[Any]], step: OrderedStep) -> Iterator[Any]:
     key, values = group
     state = None
     for moment, value in sorted(values, key=lambda stamped: stamped[0]):
-        state, output = sequel(key, state, moment + 1, value)
+        state, output = step(key, state, moment + 1, value)
         yield windowing.in_window(key, moment, output)
 
 
 class _AsTheyCome(beam.DoFn):
     _STATE = userstate.ReadModifyWriteStateSpec("state", beam.coders.BytesCoder())
 
-    def __init__(self, sequel: Sequel) -> None:
+    def __init__(self, step: OrderedStep) -> None:
         super().__init__()
-        self._sequel = sequel
+        self._sequel = step
 
     def process(self, element: Any, stored: Any = beam.DoFn.StateParam(_STATE)) -> Iterator[Any]:
         key, (moment, value) = element

@@ -11,11 +11,10 @@ from pointsketch.sketches import InputError, Regression, Result, Updates
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.elements.reader import RowReader, Shape, first_fault
-from pointsketch.transforms.labels.base import Evidence
+from pointsketch.transforms.labels.base import LabelTotals
 from pointsketch.transforms.labels.choosing import labeller_of
-from pointsketch.transforms.results.origins import space_of
-from pointsketch.transforms.rows.batch import POINTS, Batch
-from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.results.origins import distances_of
+from pointsketch.transforms.rows import POINTS, Batch, Intake
 
 Added = Mapping[str, list[Any]]
 """The values that a block of rows gains, by name. A block is a table, or a list of single rows."""
@@ -40,7 +39,7 @@ class Labelling:
         if result is None or result.status != "ok":
             return
         intake = Intake(group=fields.group_column)
-        self._labeller = labeller_of(result, space_of(result), intake, constraint)
+        self._labeller = labeller_of(result, distances_of(result), intake, constraint)
         if self._labeller is None:
             raise InputError(f"a {type(result).__name__} has no centers or cut to label rows by")
         if getattr(result, "rule", None) and not constraint:
@@ -69,7 +68,7 @@ class Labelling:
             labels = labeller.label(batch)
             added[i] = labels.as_lists(self._ids)
             parts.append(labels.evidence)
-        for warning in labeller.audit(Evidence.net(parts)).get("warnings", ()):
+        for warning in labeller.audit(LabelTotals.net(parts)).get("warnings", ()):
             _LOG.warning(warning.replace("--", ""))
         return added
 
@@ -101,7 +100,7 @@ def _shape_of(result: Result | None) -> Shape:
     if isinstance(result, Regression):
         return Shape(None, (origin.columns or ())[:-1], is_regression=True)
     width = len(origin.scale) if origin.scale else None
-    return Shape(width, origin.columns or (), metric=space_of(result).metric)
+    return Shape(width, origin.columns or (), metric=distances_of(result).metric)
 
 
 def _unlabelled(count: int) -> Added:

@@ -8,8 +8,8 @@ import numpy as np
 
 from pointsketch.sketches import Result, Sketch, toolkit
 from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
-from pointsketch.transforms.labels.base import Space
-from pointsketch.transforms.rows import geography
+from pointsketch.transforms.labels.base import Distances
+from pointsketch.transforms.rows import latitude_first
 
 R = TypeVar("R")
 
@@ -36,7 +36,7 @@ def with_swapped_axes_named(result: R, sketch: Sketch[Any]) -> R:
     grid = toolkit.space_of(sketch)
     if not (isinstance(result, Result) and grid and grid.metric == "geo" and grid.columns):
         return result
-    ordered = geography.in_order(grid.columns)
+    ordered = latitude_first(grid.columns)
     warning = (
         f"this sketch takes {grid.columns[0]!r} as the latitude, so its distances are wrong; "
         f"make a new one with the columns {', '.join(ordered)}"
@@ -50,16 +50,16 @@ def with_spreads(result: R, sketch: Sketch[Any]) -> R:
     """The result, fit to be followed from window to window."""
     if not isinstance(result, Result) or result._origin is None:
         return result
-    spreads = spreads_of(getattr(result, "centers", None), space_of(result), sketch)
+    spreads = spreads_of(getattr(result, "centers", None), distances_of(result), sketch)
     return replace(result, _origin=replace(result._origin, spreads=spreads))
 
 
-def space_of(result: Result) -> Space:
+def distances_of(result: Result) -> Distances:
     origin = result._origin or Origin()
-    return Space(np.array(origin.scale or 1.0), origin.metric or EUCLIDEAN)
+    return Distances(np.array(origin.scale or 1.0), origin.metric or EUCLIDEAN)
 
 
-def spreads_of(centers: Any, space: Space, sketch: Any) -> tuple[float, ...] | None:
+def spreads_of(centers: Any, space: Distances, sketch: Any) -> tuple[float, ...] | None:
     """Each cluster's standard deviation along its longest axis, from some of the sketch's points.
 
     A cluster with none of them gets the median.

@@ -9,7 +9,7 @@ import apache_beam as beam
 
 from pointsketch.sketches import InputError, Result, Sketch
 from pointsketch.transforms import hints, windowing
-from pointsketch.transforms.results.in_order import Sequel, in_order
+from pointsketch.transforms.results.in_order import OrderedStep, in_order
 from pointsketch.transforms.results.origins import with_origin, with_spreads
 from pointsketch.transforms.results.tracker import WARM_QUERIES
 
@@ -72,7 +72,7 @@ class Query(beam.PTransform):
 
 
 @dataclass(frozen=True)
-class _WarmQuery(Sequel):
+class _WarmQuery(OrderedStep):
     """Its state is the latest window's end and centers, as JSON. Savepoints hold that."""
 
     query: Any

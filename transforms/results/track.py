@@ -8,8 +8,8 @@ import apache_beam as beam
 import numpy as np
 
 from pointsketch.sketches import InputError, Result
-from pointsketch.transforms.results.in_order import Sequel, in_order
-from pointsketch.transforms.results.origins import space_of
+from pointsketch.transforms.results.in_order import OrderedStep, in_order
+from pointsketch.transforms.results.origins import distances_of
 from pointsketch.transforms.results.tracker import Clusters, Tracker
 
 
@@ -49,14 +49,14 @@ class TrackClusters(beam.PTransform):
 
 
 @dataclass(frozen=True)
-class _Tracking(Sequel):
+class _Tracking(OrderedStep):
     lateness: int
 
     def __call__(self, key: Any, state: bytes | None, end: int, result: Any) -> tuple[Any, Any]:
         if not isinstance(result, Result):
             raise InputError(f"TrackClusters takes results, not {type(result).__name__}; use Query")
         spreads = result._origin.spreads if result._origin else None
-        if (clusters := Clusters.of(result, space_of(result), spreads)) is None:
+        if (clusters := Clusters.of(result, distances_of(result), spreads)) is None:
             return state, result
         tracker = _decoded(state) if state else Tracker()
         ids = tracker.ids_for(end, clusters)

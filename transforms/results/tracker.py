@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pointsketch.sketches import Result
 from pointsketch.sketches.toolkit import Floats, Ints
-from pointsketch.transforms.labels.base import Space
+from pointsketch.transforms.labels.base import Distances
 
 WARM_QUERIES = "kmeans", "kmedian"
 """The queries that take a `start`."""
@@ -41,7 +41,7 @@ class Clusters:
     """The centers as the result gave them. State from before warm starts has none."""
 
     @classmethod
-    def of(cls, result: Result, space: Space, spreads: Sequence[float] | None) -> Self | None:
+    def of(cls, result: Result, space: Distances, spreads: Sequence[float] | None) -> Self | None:
         """None if the result says nothing of clusters. An empty one says that all have vanished."""
         if not hasattr(result, "centers"):
             return None

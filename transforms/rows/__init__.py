@@ -1,1 +1,128 @@
-"""From tables of raw values to batches of checked rows. Nothing here needs Beam."""
+"""The checks that turn Arrow chunks into batches of points. Nothing here needs Beam.
+
+A `Schema` says what the columns mean, and `decode` makes a `Batch` of a `Chunk`, with a `Reject`
+for each bad row. This is the layer's front door: other code imports these names, and the
+vocabularies `envelope`, `numbers`, `ops`, `order` and `times`, and no other module below. The names
+are not public, and may change between releases.
+"""
+
+from pointsketch.transforms.rows.batch import (
+    FRACTION,
+    ID,
+    ITEMS,
+    KEY,
+    ORDER,
+    POINTS,
+    POSITION,
+    ROW_KEY,
+    STAMP,
+    TIME,
+    Batch,
+)
+from pointsketch.transforms.rows.calendars import (
+    LONGEST_MONTH,
+    SHORTEST_MONTH,
+    Calendar,
+    Months,
+    Zone,
+)
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Spelling, Wanted
+from pointsketch.transforms.rows.column_warnings import (
+    about_choices,
+    about_columns,
+    about_later_columns,
+    about_spellings,
+    about_times,
+)
+from pointsketch.transforms.rows.conversion import ColumnConverter
+from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
+from pointsketch.transforms.rows.defaults import CATEGORY, INDEX, PARTITION
+from pointsketch.transforms.rows.digests import ids_of_updates, is_first, tally_of_repeats
+from pointsketch.transforms.rows.geography import latitude_first
+from pointsketch.transforms.rows.grid_advice import grid_warnings
+from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows.lists import usual_length
+from pointsketch.transforms.rows.live_rows import (
+    Applied,
+    Entry,
+    UpsertRules,
+    apply_changes,
+    row_keys_of,
+)
+from pointsketch.transforms.rows.names import find, fold, listing, numbered, require
+from pointsketch.transforms.rows.nested import flattened, is_vector
+from pointsketch.transforms.rows.records import Written, chunk_of, respelt, table_of, text_of
+from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.unchanged import PLACEHOLDER, UNKNOWN_VALUES, gaps_in
+from pointsketch.transforms.rows.upserts import as_points, latest_rows, settle
+from pointsketch.transforms.rows.windows import Interval, Slot, Windowing, sessions
+
+__all__ = [
+    "CATEGORY",
+    "FRACTION",
+    "ID",
+    "INDEX",
+    "ITEMS",
+    "KEY",
+    "LONGEST_MONTH",
+    "ORDER",
+    "PARTITION",
+    "PLACEHOLDER",
+    "POINTS",
+    "POSITION",
+    "ROW_KEY",
+    "SHORTEST_MONTH",
+    "STAMP",
+    "TIME",
+    "UNKNOWN_VALUES",
+    "Applied",
+    "Batch",
+    "Calendar",
+    "Chunk",
+    "ColumnConverter",
+    "Decoded",
+    "Entry",
+    "Intake",
+    "Interval",
+    "Months",
+    "Reject",
+    "Schema",
+    "Screen",
+    "Slot",
+    "Spelling",
+    "UpsertRules",
+    "Wanted",
+    "Windowing",
+    "Written",
+    "Zone",
+    "about_choices",
+    "about_columns",
+    "about_later_columns",
+    "about_spellings",
+    "about_times",
+    "apply_changes",
+    "as_points",
+    "chunk_of",
+    "decode",
+    "find",
+    "flattened",
+    "fold",
+    "gaps_in",
+    "grid_warnings",
+    "ids_of_updates",
+    "is_first",
+    "is_vector",
+    "latest_rows",
+    "latitude_first",
+    "listing",
+    "numbered",
+    "require",
+    "respelt",
+    "row_keys_of",
+    "sessions",
+    "settle",
+    "table_of",
+    "tally_of_repeats",
+    "text_of",
+    "usual_length",
+]

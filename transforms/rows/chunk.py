@@ -86,3 +86,13 @@ class Chunk:
 
     untyped: bool = False
     """Whether its format writes numbers and text alike, as CSV does."""
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """None leaves a matter to be told from the values."""
+
+    decimal: str | None = None
+    time_format: str | None = None
+    time_unit: str | None = None
+    timezone: str | None = None

@@ -25,10 +25,9 @@ from pointsketch.transforms.rows.batch import (
     TIME,
     Batch,
 )
-from pointsketch.transforms.rows.cells import Cells
-from pointsketch.transforms.rows.chunk import Chunk, Reject
+from pointsketch.transforms.rows.chunk import Chunk, Reject, Spelling
+from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.spelling import Spelling
 
 Screen = Callable[[Batch], Mapping[int, str]]
 
@@ -61,7 +60,7 @@ def decode(
     cells = (
         unchanged.PartialCells(chunk, decimal, schema)
         if schema.primary_key
-        else Cells(chunk, decimal)
+        else ColumnConverter(chunk, decimal)
     )
     op = schema.op or ops.marked_among(chunk.table.column_names)
     signs, tally = _signs(cells, op, schema)
@@ -133,7 +132,7 @@ def _rejects(chunk: Chunk, reasons: Mapping[int, str]) -> list[Reject]:
     ]
 
 
-def _signs(cells: Cells, op: str | None, schema: Schema) -> tuple[Ints, Counter[str]]:
+def _signs(cells: ColumnConverter, op: str | None, schema: Schema) -> tuple[Ints, Counter[str]]:
     """Whether each row is an insert or a delete, and how often some of the ops came."""
     if not op:
         return np.ones(cells.count, np.int64), Counter()
@@ -144,7 +143,7 @@ def _signs(cells: Cells, op: str | None, schema: Schema) -> tuple[Ints, Counter[
 
 
 def _weights(
-    cells: Cells, name: str, takes_fractions: bool, tally: Counter[str]
+    cells: ColumnConverter, name: str, takes_fractions: bool, tally: Counter[str]
 ) -> tuple[Ints, dict[Any, Any]]:
     """Each row's whole weight, and the array of fractions if any row needs it."""
     values = cells.numbers(name)
@@ -159,7 +158,9 @@ def _weights(
     return cells.whole(name, values, *_WEIGHTS), {}
 
 
-def _identities(cells: Cells, schema: Schema, spelling: Spelling, has_ops: bool) -> dict[Any, Any]:
+def _identities(
+    cells: ColumnConverter, schema: Schema, spelling: Spelling, has_ops: bool
+) -> dict[Any, Any]:
     """With a primary key: which row each change is to, and its place among that row's changes."""
     if not schema.primary_key:
         return {}
@@ -169,17 +170,17 @@ def _identities(cells: Cells, schema: Schema, spelling: Spelling, has_ops: bool)
     }
 
 
-def _ids(cells: Cells, name: str, deletes: Bools) -> Ints:
+def _ids(cells: ColumnConverter, name: str, deletes: Bools) -> Ints:
     texts, doubtful = cells.texts(name), np.zeros(cells.count, bool)
     if cells.reasons:  # with a primary key these may stay as deletes, and must repeat no other
         own = [text or os.urandom(16).hex() for text in texts.to_pylist()]
         texts = pa.array(own, pa.string())
     if name == envelope.ID:
         doubtful = pc.starts_with(texts, envelope.DOUBTFUL).to_numpy(zero_copy_only=False)
-    return digests.of_updates(texts, deletes, doubtful)
+    return digests.ids_of_updates(texts, deletes, doubtful)
 
 
-def _values(cells: Cells, schema: Schema, spelling: Spelling) -> dict[Any, Any]:
+def _values(cells: ColumnConverter, schema: Schema, spelling: Spelling) -> dict[Any, Any]:
     """The arrays that go into sketches."""
     arrays: dict[Any, Any] = {}
     if schema.as_points:

@@ -27,7 +27,7 @@ def of_texts(columns: Sequence[pa.Array]) -> Ints:
     return state.view(np.int64)
 
 
-def of_updates(texts: pa.Array, deletes: Bools, doubtful: Bools) -> Ints:
+def ids_of_updates(texts: pa.Array, deletes: Bools, doubtful: Bools) -> Ints:
     """The ids of updates. The two halves of an update may share a text, so a bit tells them apart.
 
     Another bit marks a `doubtful` id: one that two real rows could share.

@@ -35,7 +35,7 @@ def chosen_among(numeric: Sequence[str], points: Sequence[str]) -> tuple[str, ..
     )
 
 
-def in_order(columns: Sequence[str]) -> tuple[str, ...]:
+def latitude_first(columns: Sequence[str]) -> tuple[str, ...]:
     """Two columns with the latitude first, if their names tell. Others stay as they are.
 
     >>> in_order(["pickupLng", "pickupLat"]), in_order(["b", "a"])

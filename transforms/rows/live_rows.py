@@ -29,7 +29,7 @@ _HEAD = np.dtype([("order", "<i8", (order.WORDS,)), ("weight", "<i8"), ("time", 
 
 
 @dataclass(frozen=True)
-class Rules:
+class UpsertRules:
     schema: Schema
     cumulative: bool
     """Whether a replaced point leaves at the time of the change, or leaves its own window."""
@@ -52,11 +52,11 @@ class Applied:
     tally: Counter[str]
 
 
-def keys_of(changes: Batch) -> list[bytes]:
+def row_keys_of(changes: Batch) -> list[bytes]:
     return list(np.ascontiguousarray(changes.arrays[ROW_KEY], "<i8").view("V16").ravel().tolist())
 
 
-def apply(rules: Rules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applied:
+def apply_changes(rules: UpsertRules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applied:
     """The updates to the sketches, and what to store, given what is stored for these keys."""
     arrays = {role: array for role, array in changes.arrays.items() if role != ID}
     changes = Batch(changes.source, changes.rows, changes.weights, arrays, changes.key_names)
@@ -69,7 +69,7 @@ def apply(rules: Rules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applie
     entries = [
         Entry(key, value, expires if is_delete(value) else None)
         for key, value, expires in zip(
-            keys_of(latest), _encoded(rules.schema, latest), expiries, strict=True
+            row_keys_of(latest), _encoded(rules.schema, latest), expiries, strict=True
         )
     ]
     return Applied(upserts.as_points(settled.updates), entries, settled.tally)

@@ -9,14 +9,13 @@ import pyarrow.compute as pc
 from pointsketch.sketches.toolkit import Bools, Ints
 from pointsketch.transforms.rows import envelope, numbers, order, times
 from pointsketch.transforms.rows.batch import ITEMS, KEY, ORDER, POINTS, TIME, Batch
-from pointsketch.transforms.rows.cells import Cells
-from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.chunk import Chunk, Spelling
+from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.order import HIGH, KIND, LOW, MADE, OFFSET, ROW
 from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.spelling import Spelling
 
 
-def in_source(cells: Cells, schema: Schema, spelling: Spelling, has_ops: bool) -> Ints:
+def in_source(cells: ColumnConverter, schema: Schema, spelling: Spelling, has_ops: bool) -> Ints:
     """Each change's words, but for its arrival. The better evidence overwrites the worse."""
     words = np.zeros((cells.count, order.WORDS), np.int64)
     words[:, KIND] = order.LOADED if cells.is_tabular and not has_ops else order.UNPLACED
@@ -58,7 +57,7 @@ def _by_time(words: Ints, moments: Ints) -> None:
     words[chosen, LOW] = moments[chosen]
 
 
-def _by_position(words: Ints, cells: Cells, name: str) -> None:
+def _by_position(words: Ints, cells: ColumnConverter, name: str) -> None:
     text = numbers.as_text(cells.column(name))
     short = pc.match_substring_regex(text, "^[0-9]{1,18}$").fill_null(False)
     chosen = short.to_numpy(zero_copy_only=False)

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Floats
 from pointsketch.transforms.rows import defaults, numbers, times
+from pointsketch.transforms.rows.chunk import Spelling
 from pointsketch.transforms.rows.lists import SAMPLE_ROWS
-from pointsketch.transforms.rows.spelling import Spelling
 
 FLAG, TIME = "flag", "time"
 

@@ -171,7 +171,7 @@ class Schema:
         if len(self.columns) == 1:
             place = self.columns[0].removesuffix(".coordinates").removesuffix(".wkb")
             return replace(self, columns=geography.axes_of(place))
-        return replace(self, columns=geography.in_order(self.columns))
+        return replace(self, columns=geography.latitude_first(self.columns))
 
     def fitted(self, chunk: Chunk, complete: bool) -> "Schema":
         """Fill in what the job left open. `complete` says that the chunk has every column."""

@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 
 from pointsketch.sketches.toolkit import Bools, Ints, fingerprints
 from pointsketch.transforms.rows.batch import ITEMS, POINTS, Batch
-from pointsketch.transforms.rows.cells import Cells
 from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.schema import Schema
 
 PLACEHOLDER = "__debezium_unavailable_value"
 
 ITEM = np.iinfo(np.int64).min
 
-UNKNOWN = (
+UNKNOWN_VALUES = (
     "warning: some updates leave out a large value that they did not change, and no earlier row of "
     "their key holds it, so those rows have no point; set REPLICA IDENTITY FULL on the table, or "
     "take a new snapshot"
@@ -39,7 +39,7 @@ _SPELLINGS = (
 """As it stands in columns of text, of bytes, and of arrays of text or of numbers."""
 
 
-class PartialCells(Cells):
+class PartialCells(ColumnConverter):
     """The cells of changes by primary key, in which a placeholder is no fault of a coordinate."""
 
     def __init__(self, chunk: Chunk, decimal: str | None, schema: Schema) -> None:

@@ -29,7 +29,7 @@ def latest_rows(changes: Batch, tally: Counter[str] | None = None) -> Batch:
     if unchanged.gaps_in(changes):
         (changes, unknown), sequence = _completed(changes[sequence], keys), np.arange(len(keys))
         if tally is not None and (lost := int(unknown[_ends(keys)].sum())):
-            tally[unchanged.UNKNOWN] += lost
+            tally[unchanged.UNKNOWN_VALUES] += lost
     last = sequence[_ends(keys)]
     return changes[last[changes.weights[last] > 0]]
 
@@ -49,7 +49,7 @@ def settle(changes: Batch, stored: int, cumulative: bool) -> Settled:
     tally = Counter(outdated=int((~fresh).sum()))
     if (partial := unchanged.rows_with_gaps(history)).any():
         history, unknown = _completed(history, keys)
-        tally[unchanged.UNKNOWN] = int(unknown.sum())
+        tally[unchanged.UNKNOWN_VALUES] = int(unknown.sum())
         # Such a change is not stored, so that one which it has overtaken can still bring the value.
         kept = ~(unknown | (partial & _repeats_its_row(history, keys, cumulative)))
         history, keys, is_stored = history[kept], keys[kept], is_stored[kept]

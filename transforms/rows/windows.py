@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pointsketch.sketches.toolkit import Ints
-from pointsketch.transforms.rows import months
 from pointsketch.transforms.rows.batch import KEY, TIME, Batch
-from pointsketch.transforms.rows.zones import Zone
+from pointsketch.transforms.rows.calendars import LONGEST_MONTH, Calendar, Zone
 
 Interval = tuple[int, int]
 """From a start up to an end, in microseconds."""
@@ -32,7 +31,7 @@ class Windowing:
     zone: Zone | None = None
     offset: int = 0
     """How long after its usual time each window starts. A `zone` has this as its origin."""
-    calendar: months.Calendar | None = None
+    calendar: Calendar | None = None
     """If windows are months. Each month then counts as the longest in the other fields."""
 
     @property
@@ -64,7 +63,7 @@ class Windowing:
     def slice_at(self, moment: int) -> Interval:
         """The slice that holds a moment, unless windows are sessions."""
         if self.calendar:
-            step = self._step // months.LONGEST
+            step = self._step // LONGEST_MONTH
             return self._months(self.calendar, self._month_at(self.calendar, moment, step), step)
         if self.zone:
             return self.zone.slice_at(moment, self._step)
@@ -75,13 +74,13 @@ class Windowing:
     def _step(self) -> int:
         return math.gcd(self.size, self.period)
 
-    def _month_at(self, calendar: months.Calendar, moment: int, step: int) -> int:
+    def _month_at(self, calendar: Calendar, moment: int, step: int) -> int:
         """The first month of the run of `step` months that holds a moment."""
         month = calendar.month_at(moment)
-        return month - (month - self.offset // months.LONGEST) % step
+        return month - (month - self.offset // LONGEST_MONTH) % step
 
     @staticmethod
-    def _months(calendar: months.Calendar, first: int, count: int) -> Interval:
+    def _months(calendar: Calendar, first: int, count: int) -> Interval:
         return calendar.start_of(first), calendar.start_of(first + count)
 
     def _slice_starts(self, moments: Ints) -> Ints:
@@ -99,7 +98,7 @@ class Windowing:
         if not self.slides:
             return [(start, end)]
         if calendar := self.calendar:
-            size, period = self.size // months.LONGEST, self.period // months.LONGEST
+            size, period = self.size // LONGEST_MONTH, self.period // LONGEST_MONTH
             latest, month = self._month_at(calendar, start, period), calendar.month_at(start)
             return [self._months(calendar, at, size) for at in range(latest, month - size, -period)]
         if self.zone:

@@ -89,12 +89,12 @@ class Commit:
         return sorted(found)
 
     @contextmanager
-    def opened(self) -> Iterator["Opened"]:
+    def opened(self) -> Iterator["CommitFile"]:
         with files.open_binary(self.path) as file:
-            yield Opened(file, self.path)
+            yield CommitFile(file, self.path)
 
 
-class Opened:
+class CommitFile:
     """A commit's file. It stays as it was opened, even if a writer tidies it meanwhile."""
 
     def __init__(self, file: IO[bytes], path: str) -> None:

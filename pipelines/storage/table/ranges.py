@@ -8,9 +8,7 @@ from zoneinfo import ZoneInfo
 from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.storage.table.state import spelt
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.windows import Interval, sessions
+from pointsketch.transforms.rows import Interval, listing, sessions, times
 
 During = str | tuple[Any, Any] | None
 ALL_TIME = -(2**62), 2**62

@@ -11,8 +11,7 @@ from pointsketch.pipelines.storage.table.ranges import ALL_TIME, During
 from pointsketch.pipelines.storage.table.state import Stored
 from pointsketch.sketches import InputError, KMeansSketch, Sketch
 from pointsketch.sketches.toolkit import grow, without_guide
-from pointsketch.transforms.rows.names import listing
-from pointsketch.transforms.rows.windows import Interval
+from pointsketch.transforms.rows import Interval, listing
 
 T = TypeVar("T")
 
@@ -59,7 +58,7 @@ def read(question: Question, use: Callable[[Selection], T]) -> T:
     raise InputError(f"{folder} keeps changing in that range; leave its last window out")
 
 
-class Sums:
+class KeyTotals:
     """Sketches that are added key by key, and across keys last of all.
 
     A key's deletes find their inserts only under its own guide, which may not be another's.
@@ -72,10 +71,10 @@ class Sums:
         for row, data in rows:
             self._add(row.key if grows else None, sketch_of(guides, row, data))
 
-    def empty(self) -> "Sums":
-        return Sums(self._guides)
+    def empty(self) -> "KeyTotals":
+        return KeyTotals(self._guides)
 
-    def __iadd__(self, other: "Sums") -> Self:
+    def __iadd__(self, other: "KeyTotals") -> Self:
         for key, sketch in other._by_key.items():
             self._add(key, sketch)
         return self

@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import commits
-from pointsketch.pipelines.storage.table.commits import Commit, Draft, Opened, Row
+from pointsketch.pipelines.storage.table.commits import Commit, CommitFile, Draft, Row
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.windows import Interval
+from pointsketch.transforms.rows import Interval, times
 
 _OPEN_FILES = 128
 
@@ -43,7 +42,7 @@ def live_rows(listed: Sequence[Commit], span: Interval) -> list[Stored]:
 
 def sketches_of(wanted: Iterable[Stored]) -> Iterator[tuple[Row, bytes]]:
     """In their order. Raises `FileNotFoundError` if a row was tidied away since it was seen."""
-    held: dict[Commit, tuple[ExitStack, Opened, dict[Row, int]]] = {}
+    held: dict[Commit, tuple[ExitStack, CommitFile, dict[Row, int]]] = {}
     try:
         for row, commit in wanted:
             if commit not in held:

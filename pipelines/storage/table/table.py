@@ -79,7 +79,7 @@ class SketchTable:
         """
 
         def add_up(selection: Selection) -> Rollup:
-            total = reading.Sums(selection.guides, state.sketches_of(selection.rows)).total()
+            total = reading.KeyTotals(selection.guides, state.sketches_of(selection.rows)).total()
             return Rollup(total, selection.doubts)
 
         return reading.read(Question(self.folder, self.problem, during, keys), add_up)

@@ -11,7 +11,7 @@ from pointsketch.pipelines.storage.table.commits import Draft, Row
 from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.sketches import InputError, KMeansSketch, Sketch
 from pointsketch.sketches.toolkit import fingerprint_of, space_of, to_bare_bytes, without_guide
-from pointsketch.transforms.rows.windows import Slot
+from pointsketch.transforms.rows import Slot
 
 _ALWAYS = -62_135_596_800_000_000, 253_402_214_400_000_000
 """The stored window of a job that has none: 0001-01-01/9999-12-31."""

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import fixed_part, grow
-from pointsketch.transforms.rows.batch import ITEMS, POINTS, POSITION, Batch
+from pointsketch.transforms.rows import ITEMS, POINTS, POSITION, Batch
 
 _LENGTH = struct.Struct("<I")
 

@@ -19,14 +19,11 @@ from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.caveats import TOO_LATE, Caveats
 from pointsketch.pipelines.streaming.core.clusters import KeyClusters, forget_silent_keys
 from pointsketch.pipelines.streaming.core.guides import KeyGuides
-from pointsketch.pipelines.streaming.core.schedule import Pane, Rules
+from pointsketch.pipelines.streaming.core.schedule import Pane, PaneRules
 from pointsketch.pipelines.streaming.core.shard import TOTAL, Held, KeyState, Shard
 from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.sketches import Sketch
-from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.batch import TIME
-from pointsketch.transforms.rows.chunk import Reject
-from pointsketch.transforms.rows.windows import Interval, Slot
+from pointsketch.transforms.rows import TIME, Interval, Reject, Slot, times
 
 _FOLD_BYTES = 4_000_000
 _FOLD_ADDENDS = _ADDEND_BYTES = 1000
@@ -72,7 +69,7 @@ class WindowAggregator:
         self._guides = KeyGuides(plan, store)
         self._windowing = plan.windowing
         job = plan.job
-        self._rules = Rules(self._windowing, job.settle, job.allowed_lateness, job.early)
+        self._rules = PaneRules(self._windowing, job.settle, job.allowed_lateness, job.early)
 
     def add(self, parts: Sequence[SliceRows]) -> TurnedAway:
         """Take in rows, and give back those that are too late."""

@@ -18,7 +18,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, widening
 from pointsketch.sketches.toolkit import EUCLIDEAN, can_widen, space_of, without_guide
 from pointsketch.transforms import QueryFn
-from pointsketch.transforms.rows import geography, times
+from pointsketch.transforms.rows import latitude_first, times
 
 _FIRST_STEPS = 2**18
 """With a resolution but no bounds, the innermost grid reaches so far from 0; with neither, to 1."""
@@ -148,7 +148,7 @@ def _first_grid(likes: Sequence[Sketch[Any]]) -> Grid | None:
 def _has_longitude_first(grid: Grid, coordinates: tuple[str, ...]) -> bool:
     """By their names. Columns whose names do not tell were swapped on purpose, for another job."""
     stored = grid.columns or ()
-    return grid.metric == "geo" and stored != geography.in_order(stored) == coordinates
+    return grid.metric == "geo" and stored != latitude_first(stored) == coordinates
 
 
 def _covers(job: Job, grid: Grid) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
-from pointsketch.pipelines.results.tracking import Tracker, label_of
+from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, Shard
@@ -35,7 +35,7 @@ class KeyClusters:
         named = []
         for problem, answer in zip(problems, answers, strict=True):
             label = label_of(problem, self._plan.job.problems)
-            tracker = self.trackers.setdefault(label, Tracker(self._shard.unused_id))
+            tracker = self.trackers.setdefault(label, AnswerTracker(self._shard.unused_id))
             named.append(tracker.named(answer))
         return named
 
@@ -61,9 +61,9 @@ def forget_silent_keys(shard: Shard, store: AddendStore) -> None:
             del shard.named_until[key]
 
 
-def _read(store: AddendStore, key: str) -> dict[str, Tracker]:
+def _read(store: AddendStore, key: str) -> dict[str, AnswerTracker]:
     (addend,) = store.read(key, CLUSTERS)
     by_label = defaultdict[str, dict[Any, Any]](dict)
     for (label, *name), array in addends.arrays_in(*addends.opened(addend)).items():
         by_label[label][tuple(name)] = array
-    return {label: Tracker.from_arrays(arrays) for label, arrays in by_label.items()}
+    return {label: AnswerTracker.from_arrays(arrays) for label, arrays in by_label.items()}

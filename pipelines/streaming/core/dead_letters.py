@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pointsketch.pipelines.connectors.base import Sink, Topic
-from pointsketch.transforms.rows.chunk import Reject
+from pointsketch.transforms.rows import Reject
 
 _USABLE_SHARE = 0.9
 """Of a topic's limit, which also counts what the service adds to a message."""

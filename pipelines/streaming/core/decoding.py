@@ -23,19 +23,29 @@ from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.payloads import MAX_MESSAGE_BYTES, Payloads
 from pointsketch.sketches import Grid, InputError
 from pointsketch.sketches.toolkit import Ints, space_of
-from pointsketch.transforms.rows import column_warnings, ops, times, unchanged
-from pointsketch.transforms.rows.batch import POINTS, STAMP, TIME, Batch
-from pointsketch.transforms.rows.chunk import Chunk, Reject
-from pointsketch.transforms.rows.decoder import Decoded, decode
-from pointsketch.transforms.rows.lists import usual_length
-from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows import (
+    POINTS,
+    STAMP,
+    TIME,
+    Batch,
+    Chunk,
+    Decoded,
+    Reject,
+    about_columns,
+    decode,
+    find,
+    gaps_in,
+    ops,
+    times,
+    usual_length,
+)
 
 _DOUBTED_ROWS = 50
 """So many rows of each batch are looked at for columns that seem to have a role."""
 
 
 @dataclass
-class Rows:
+class MessageRows:
     """What some messages held. `notes` are warnings about their columns."""
 
     batches: list[Batch] = field(default_factory=list)
@@ -61,8 +71,8 @@ class Decoder:
         self.plan = plan
         self._payloads = Payloads.of(plan.job)
 
-    def decode(self, messages: Messages) -> Rows:
-        rows = Rows(caveats=dict(messages.gaps))
+    def decode(self, messages: Messages) -> MessageRows:
+        rows = MessageRows(caveats=dict(messages.gaps))
         messages = self._payloads.prepared(messages)
         lines: list[int] = []
         others: list[int] = []
@@ -93,22 +103,22 @@ class Decoder:
         first = self._payloads.prepared(messages.take(range(min(len(messages), _DOUBTED_ROWS))))
         for index in range(len(first)):
             with suppress(Exception):  # a bad message is met again, and named, when it is decoded
-                table = self._chunk_of(first.take([index]), Rows())[0].table
+                table = self._chunk_of(first.take([index]), MessageRows())[0].table
                 columns = {name: table[find(name, table.column_names)] for name in schema.columns}
                 if all(column.null_count < len(column) for column in columns.values()):
                     lengths = {name: n for name in columns if (n := usual_length(columns[name]))}
                     found[replace(schema, lengths=lengths).coordinates] += 1
         return found.most_common(1)[0][0] if found else None
 
-    def _chunk_of(self, message: Messages, rows: Rows) -> tuple[Chunk, list[int]]:
+    def _chunk_of(self, message: Messages, rows: MessageRows) -> tuple[Chunk, list[int]]:
         try:
             return self._joined(message, rows, as_lines=False)
         except json.JSONDecodeError:
             return self._joined(message, rows, as_lines=True)
 
-    def _together(self, messages: Messages, rows: Rows, as_lines: bool) -> None:
+    def _together(self, messages: Messages, rows: MessageRows, as_lines: bool) -> None:
         """Decode the messages at once. If any is at fault, find the faults one by one."""
-        trial = Rows()
+        trial = MessageRows()
         try:
             chunk, counts = self._joined(messages, trial, as_lines)
             owners = np.repeat(np.arange(len(messages)), counts)
@@ -127,7 +137,7 @@ class Decoder:
         if sound := np.delete(np.arange(len(messages)), faulty).tolist():
             self._together(messages.take(sound), rows, as_lines)
 
-    def _by_halves(self, messages: Messages, rows: Rows, as_lines: bool) -> None:
+    def _by_halves(self, messages: Messages, rows: MessageRows, as_lines: bool) -> None:
         if len(messages) == 1:
             self._alone(messages, rows)
             return
@@ -135,7 +145,7 @@ class Decoder:
         for half in range(middle), range(middle, len(messages)):
             self._together(messages.take(half), rows, as_lines)
 
-    def _alone(self, message: Messages, rows: Rows) -> None:
+    def _alone(self, message: Messages, rows: MessageRows) -> None:
         source = f"message {message.names[0]}"
         try:
             chunk, (count,) = self._chunk_of(message, rows)
@@ -149,7 +159,9 @@ class Decoder:
             return
         rows.add(replace(decoded, rejects=[replace(r, source=source) for r in decoded.rejects]))
 
-    def _joined(self, messages: Messages, rows: Rows, as_lines: bool) -> tuple[Chunk, list[int]]:
+    def _joined(
+        self, messages: Messages, rows: MessageRows, as_lines: bool
+    ) -> tuple[Chunk, list[int]]:
         """One chunk, and how many of its row numbers each message has."""
         envelopes, wanted = self.plan.job.envelopes, self.plan.schema.wanted
         if as_lines:
@@ -161,14 +173,16 @@ class Decoder:
         chunk = json_lines.from_values(messages.source, values, envelopes, wanted)
         return chunk, list(map(len, each))
 
-    def _decoded(self, chunk: Chunk, messages: Messages, owners: Ints, rows: Rows) -> Decoded:
+    def _decoded(
+        self, chunk: Chunk, messages: Messages, owners: Ints, rows: MessageRows
+    ) -> Decoded:
         """`owners` holds the index of the message for each of the chunk's row numbers."""
         schema = self.plan.schema
         if schema.primary_key:
             chunk = message_keys.with_primary_key(chunk, schema.primary_key, messages, owners)
         moments = None if schema.time else self._times(messages)
         decoded = decode(chunk, schema, self.plan.job.spelling, self._screen)
-        rows.notes.update(column_warnings.about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
+        rows.notes.update(about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
         senders = owners[decoded.batch.rows - 1]
         arrays = {**decoded.batch.arrays, STAMP: messages.stamps[senders]}
         if moments is not None:
@@ -180,7 +194,7 @@ class Decoder:
 
     def _screen(self, batch: Batch) -> Mapping[int, str]:
         """A value that an update left out was screened when it came, so any good one stands in."""
-        if POINTS in unchanged.gaps_in(batch):
+        if POINTS in gaps_in(batch):
             grids = [g for b in self.plan.branches if isinstance(g := space_of(b.like), Grid)]
             points = batch.arrays[POINTS]
             grid = self.plan.limit or next(iter(grids), None)
@@ -189,7 +203,7 @@ class Decoder:
             batch = replace(batch, arrays={**batch.arrays, POINTS: filled})
         return self.plan.screen(batch)
 
-    def _decode_tombstones(self, tombstones: Messages, rows: Rows) -> None:
+    def _decode_tombstones(self, tombstones: Messages, rows: MessageRows) -> None:
         """Each deletes the row that its key names. Among envelopes, a delete came before it."""
         job, columns = self.plan.job, self.plan.schema.primary_key
         keys = [message_keys.primary_key_in(key, columns) for key in tombstones.keys]

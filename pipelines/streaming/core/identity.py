@@ -6,13 +6,13 @@ import json
 from typing import Any
 
 from pointsketch.pipelines.config.model import flag
-from pointsketch.pipelines.config.settings import Reading, Roles, Windows
+from pointsketch.pipelines.config.settings import ReadingSettings, RoleSettings, Windows
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import without_guide
 
-_FIXED = {*Reading.model_fields, *Roles.model_fields, *Windows.model_fields}
+_FIXED = {*ReadingSettings.model_fields, *RoleSettings.model_fields, *Windows.model_fields}
 _FIXED -= {"dead_letter", "start_from", "ids_from", "columns", "warm_start"}
 _FIXED |= {"inputs", "time_attribute", "id_attribute"}
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.job import Job
-from pointsketch.transforms.changes.unseen import ID_TYPE
-from pointsketch.transforms.rows.batch import ID, Batch
+from pointsketch.transforms.rows import ID, Batch
 from pointsketch.transforms.rows.times import SECOND
+from pointsketch.transforms.steps import ID_TYPE
 
 Ids = NDArray[np.void]
 

@@ -16,12 +16,18 @@ import pyarrow.compute as pc
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.formats import connect
 from pointsketch.sketches.toolkit import Ints
-from pointsketch.transforms.rows import numbers, times
-from pointsketch.transforms.rows.batch import ORDER, TIME, Batch
-from pointsketch.transforms.rows.chunk import Chunk
-from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows import (
+    ORDER,
+    TIME,
+    Batch,
+    Chunk,
+    Written,
+    find,
+    numbers,
+    text_of,
+    times,
+)
 from pointsketch.transforms.rows.order import LANE, OFFSET, SENT
-from pointsketch.transforms.rows.records import Written, text_of
 
 _NAME = re.compile(r"([\d.]+:)?\D*(\d{0,19})")
 """Kafka's names are a partition and an offset, and Pub/Sub's are rising numbers."""

@@ -17,7 +17,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core.registry import Registry
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.chunk import Wanted
+from pointsketch.transforms.rows import Wanted
 
 MAX_MESSAGE_BYTES = 10_000_000
 MAX_MESSAGE_ROWS = 1_000_000

@@ -18,14 +18,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from pointsketch.transforms.rows.windows import Interval, Windowing
+from pointsketch.transforms.rows import Interval, Windowing
 
 _PATIENCE = 6
 """Rows that never pause hold a result back for at most this many times `settle`."""
 
 
 @dataclass(frozen=True)
-class Rules:
+class PaneRules:
     windowing: Windowing
     settle: int
     lateness: int
@@ -68,7 +68,9 @@ class OpenWindow:
 class PaneSchedule:
     windows: dict[Interval, OpenWindow] = field(default_factory=dict)
 
-    def record(self, rules: Rules, interval: Interval, stamps: Interval, clock: int) -> Interval:
+    def record(
+        self, rules: PaneRules, interval: Interval, stamps: Interval, clock: int
+    ) -> Interval:
         """Note that rows of a slice have come. Returns the slice, or the session that holds it."""
         if rules.windowing.gap:
             return self._join_session(interval, stamps, clock)
@@ -82,7 +84,7 @@ class PaneSchedule:
             if end > moment:
                 state.note_change(clock)
 
-    def fire(self, rules: Rules, clock: int, watermark: int, flush: bool) -> Iterator[Pane]:
+    def fire(self, rules: PaneRules, clock: int, watermark: int, flush: bool) -> Iterator[Pane]:
         """The panes that are due, in order of window. With `flush`, all news is due."""
         for window, state, report_at, close_at in self._schedule(rules):
             final = close_at <= watermark
@@ -102,7 +104,7 @@ class PaneSchedule:
                 del self.windows[window]
             yield pane
 
-    def next_times(self, rules: Rules) -> tuple[float, float]:
+    def next_times(self, rules: PaneRules) -> tuple[float, float]:
         """When a pane is next due by the clock, and when a window next closes by the watermark."""
         schedule = self._schedule(rules)
         if not schedule:
@@ -110,7 +112,7 @@ class PaneSchedule:
         _, _, reports, closings = zip(*schedule, strict=True)
         return min(reports), min(closings)
 
-    def _schedule(self, rules: Rules) -> list[tuple[Interval, OpenWindow, float, float]]:
+    def _schedule(self, rules: PaneRules) -> list[tuple[Interval, OpenWindow, float, float]]:
         schedule = []
         windows = sorted(self.windows)
         for window, close_at in zip(windows, self._closings(rules, windows), strict=True):
@@ -123,7 +125,7 @@ class PaneSchedule:
             schedule.append((window, state, report_at, close_at))
         return schedule
 
-    def _closings(self, rules: Rules, windows: list[Interval]) -> list[float]:
+    def _closings(self, rules: PaneRules, windows: list[Interval]) -> list[float]:
         closings = []
         latest = -math.inf
         for window in windows:
@@ -155,7 +157,7 @@ class PaneSchedule:
         return session
 
 
-def _settled_at(rules: Rules, window: Interval, state: OpenWindow) -> int:
+def _settled_at(rules: PaneRules, window: Interval, state: OpenWindow) -> int:
     end = window[1]
     waiting_since = end if state.unreported_since is None else max(end, state.unreported_since)
     return max(end, min(state.changed + rules.settle, waiting_since + _PATIENCE * rules.settle))

@@ -13,7 +13,7 @@ from typing import Any, Self
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.streaming.core.schedule import OpenWindow, PaneSchedule
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows.windows import Interval
+from pointsketch.transforms.rows import Interval
 
 SHARDS = 256
 VERSION = 1

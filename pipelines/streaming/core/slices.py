@@ -7,9 +7,7 @@ from typing import Self
 
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.streaming.core import addends
-from pointsketch.transforms.rows.batch import STAMP, Batch
-from pointsketch.transforms.rows.chunk import Reject
-from pointsketch.transforms.rows.windows import Interval, Slot
+from pointsketch.transforms.rows import STAMP, Batch, Interval, Reject, Slot
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from pointsketch.pipelines.results.delivery import row_warnings
 from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.graph.panes import REJECTS
-from pointsketch.transforms.rows.batch import ID
+from pointsketch.transforms.rows import ID
 
 WITH_IDS = "with_ids"
 

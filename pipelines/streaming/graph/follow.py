@@ -20,10 +20,9 @@ from pointsketch.pipelines.streaming.graph.panes import REJECTS, Panes
 from pointsketch.pipelines.streaming.graph.results import Results
 from pointsketch.sketches.toolkit import Ints
 from pointsketch.transforms import DropRepeats, Upsert
-from pointsketch.transforms.changes.batches import Batch
-from pointsketch.transforms.changes.carrying import heard_by
-from pointsketch.transforms.changes.unseen import KeepUnseen, shards_of
+from pointsketch.transforms.rows import Batch
 from pointsketch.transforms.rows.times import SECOND
+from pointsketch.transforms.steps import KeepUnseen, shards_of, with_tally_sink
 
 _Keyed = tuple[int, Any]
 
@@ -55,12 +54,12 @@ def follow(
     decoded.batches.element_type = decoded[WITH_IDS].element_type = Batch
     batches, horizon = decoded.batches, timedelta(microseconds=ids.own_horizon(job))
     if plan.schema.id:  # with no label of its own, since savepoints know its steps by theirs
-        drop_rows = heard_by(RowWarnings(), DropRepeats(plan.schema.id, horizon=horizon))
+        drop_rows = with_tally_sink(RowWarnings(), DropRepeats(plan.schema.id, horizon=horizon))
         once = drop_rows.expand(decoded[WITH_IDS])["batches"]
         batches = (batches, once) | "Rows" >> beam.Flatten()
     if job.primary_key:
         upsert = Upsert(job.primary_key, cumulative=job.cumulative, horizon=horizon)
-        batches = (batches | "Upsert" >> heard_by(RowWarnings(), upsert))["batches"]
+        batches = (batches | "Upsert" >> with_tally_sink(RowWarnings(), upsert))["batches"]
     parts = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
     panes = parts | panes_name >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
     aside = (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()

@@ -12,7 +12,7 @@ from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.streaming.core.shard import shard_of
 from pointsketch.pipelines.streaming.core.slices import SliceRows
-from pointsketch.transforms.rows.batch import Batch
+from pointsketch.transforms.rows import Batch
 
 _BUNDLE_BYTES = 64_000_000
 _ELEMENT_BYTES = 16_000_000

@@ -17,7 +17,7 @@ from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from pointsketch.pipelines.connectors.base import Feed, Opening, Reader
+from pointsketch.pipelines.connectors.base import Feed, FeedReader, Opening
 from pointsketch.pipelines.connectors.messages import Messages
 
 _PULL_SECONDS = 0.05
@@ -26,7 +26,7 @@ _PAUSE = Duration(seconds=0.2)
 _START, _DONE = "null", ""
 """A restriction is a position as JSON. These stand for none yet, and for nothing left to do."""
 
-_readers: dict[tuple[str, int], tuple[Reader, str]] = {}
+_readers: dict[tuple[str, int], tuple[FeedReader, str]] = {}
 """This process's open readers, each with the position that it has got to. One is used again only
 if the runner asks for just that position, so this saves time and decides nothing."""
 
@@ -139,7 +139,7 @@ class _ReadLane(beam.DoFn):
         estimator.set_watermark(Timestamp(micros=max(before, pulled.watermark // 1000 * 1000)))
         tracker.defer_remainder(None if len(pulled.messages) else _PAUSE)
 
-    def _reader(self, lane: int, position: str) -> Reader:
+    def _reader(self, lane: int, position: str) -> FeedReader:
         with _lock:
             reader, reached = _readers.pop((self._launch, lane), (None, None))
         if reader is not None and reached == position:

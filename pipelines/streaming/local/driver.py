@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
-from pointsketch.pipelines.connectors.base import Feed, Opening, Reader
+from pointsketch.pipelines.connectors.base import Feed, FeedReader, Opening
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results import delivery
@@ -40,7 +40,7 @@ def run(plan: Plan, feeds: Sequence[Feed], on_answer: Callable[[Answer], None] |
 
 def _follow(
     job: Job,
-    readers: Sequence[tuple[Reader, int]],
+    readers: Sequence[tuple[FeedReader, int]],
     engine: Engine,
     checkpoint: Checkpoint,
     board: Board,
@@ -69,7 +69,7 @@ def _follow(
 @contextmanager
 def _reading(
     job: Job, feeds: Sequence[Feed], engine: Engine, checkpoint: Checkpoint
-) -> Iterator[list[tuple[Reader, int]]]:
+) -> Iterator[list[tuple[FeedReader, int]]]:
     """Each feed's reader, with its redelivery horizon. A stop that is not clean leaves a mark."""
     after_crash = checkpoint.fact("running", False)
     with checkpoint.transaction():

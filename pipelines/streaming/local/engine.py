@@ -24,8 +24,17 @@ from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, naming_
 from pointsketch.pipelines.streaming.local.outbox import Outbox
 from pointsketch.pipelines.streaming.local.seen import SeenIds
 from pointsketch.pipelines.streaming.local.table import LiveTable
-from pointsketch.transforms.rows import digests, live_rows, times, unchanged
-from pointsketch.transforms.rows.batch import ID, STAMP, Batch
+from pointsketch.transforms.rows import (
+    ID,
+    STAMP,
+    UNKNOWN_VALUES,
+    Batch,
+    UpsertRules,
+    apply_changes,
+    row_keys_of,
+    tally_of_repeats,
+    times,
+)
 
 
 class Engine:
@@ -132,17 +141,17 @@ class Engine:
         if batch is None or ID not in batch.arrays:
             return batch
         new = self._admit_own(ids.of_rows(batch), batch.arrays[STAMP])
-        self.tally.update(digests.tally_of_repeats(np.delete(batch.arrays[ID], new, axis=0)))
+        self.tally.update(tally_of_repeats(np.delete(batch.arrays[ID], new, axis=0)))
         return batch[new] if len(new) else None
 
     def _upserted(self, changes: Batch) -> Batch:
         job = self._plan.job
-        rules = live_rows.Rules(self._plan.schema, job.cumulative, ids.own_horizon(job))
-        applied = live_rows.apply(rules, changes, self._table.get(live_rows.keys_of(changes)))
+        rules = UpsertRules(self._plan.schema, job.cumulative, ids.own_horizon(job))
+        applied = apply_changes(rules, changes, self._table.get(row_keys_of(changes)))
         self._table.put(applied.entries)
         self.tally.update(applied.tally)
-        if applied.tally[unchanged.UNKNOWN]:
-            self._note({unchanged.UNKNOWN.removeprefix("warning: "): times.now()})
+        if applied.tally[UNKNOWN_VALUES]:
+            self._note({UNKNOWN_VALUES.removeprefix("warning: "): times.now()})
         return applied.updates
 
     def _note(self, arisen: Caveats) -> None:

@@ -23,7 +23,7 @@ from pointsketch.pipelines.streaming.core.aggregator import Report
 from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.dead_letters import letter
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, sealed, unsealed
-from pointsketch.transforms.rows.chunk import Reject
+from pointsketch.transforms.rows import Reject
 
 
 class Outbox:

@@ -14,7 +14,7 @@ import numpy as np
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.local.checkpoint import sealed, unsealed
 from pointsketch.pipelines.streaming.local.seen import AT_ONCE
-from pointsketch.transforms.rows.live_rows import Entry
+from pointsketch.transforms.rows import Entry
 
 _SECTIONS = 64
 _RECENT_BYTES = 160_000_000

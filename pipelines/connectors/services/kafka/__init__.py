@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pointsketch.pipelines.connectors.base import Feed, Opening, Reader, Service, Topic
+from pointsketch.pipelines.connectors.base import Feed, FeedReader, Opening, Service, Topic
 from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.connectors.services.kafka.brokers import Brokers
 from pointsketch.pipelines.connectors.services.kafka.client import Cluster
@@ -79,7 +79,7 @@ class KafkaFeed(Feed):
     def identity_of(address: str) -> str:
         return f"kafka:///{Cluster.parse(address)[1]}"
 
-    def open(self, opening: Opening) -> Reader:
+    def open(self, opening: Opening) -> FeedReader:
         cluster = Cluster.open(self.address, self.settings.kafka_config)
         return TopicReader(cluster, opening, self.settings)
 

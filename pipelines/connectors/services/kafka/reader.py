@@ -12,12 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pointsketch.pipelines.config.settings import Settings
-from pointsketch.pipelines.connectors.base import Opening, Reader
+from pointsketch.pipelines.connectors.base import FeedReader, Opening
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.connectors.services.kafka.brokers import EARLIEST, LATEST, Brokers
 from pointsketch.pipelines.connectors.services.kafka.client import Cluster, library
-from pointsketch.pipelines.connectors.services.kafka.partition import End, Partition, Trace
-from pointsketch.pipelines.connectors.services.kafka.position import Position
+from pointsketch.pipelines.connectors.services.kafka.partition import (
+    End,
+    PartitionState,
+    Position,
+    Trace,
+)
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import times
@@ -53,7 +57,7 @@ def start_time(start_at: str | None) -> int:
     return moment // 1000
 
 
-class TopicReader(Reader):
+class TopicReader(FeedReader):
     def __init__(self, cluster: Cluster, opening: Opening, settings: Settings) -> None:
         self._cluster = cluster
         self._opening = opening
@@ -95,7 +99,7 @@ class TopicReader(Reader):
         self._brokers.close()
 
     @property
-    def _partitions(self) -> dict[int, Partition]:
+    def _partitions(self) -> dict[int, PartitionState]:
         return self._position.partitions
 
     @property
@@ -118,7 +122,7 @@ class TopicReader(Reader):
         expected = self._settings.start_from or self._tombstone_life is not None
         if start == EARLIEST and any(offsets.values()) and not expected:
             self._note_gap(_HEADLESS, NEVER)
-        self._assign({n: Partition(at, complete_at=times.now()) for n, at in offsets.items()})
+        self._assign({n: PartitionState(at, complete_at=times.now()) for n, at in offsets.items()})
 
     def _resume(self, stored: Position) -> None:
         """Each partition goes on from its last message, to see that this is still the same."""
@@ -151,7 +155,7 @@ class TopicReader(Reader):
         self._partitions.clear()
         self._position.topic = topic
         self._position.generation += 1
-        self._assign({n: Partition(at, complete_at=times.now()) for n, at in offsets.items()})
+        self._assign({n: PartitionState(at, complete_at=times.now()) for n, at in offsets.items()})
 
     def _recover(self, number: int) -> None:
         """Go on in a partition that no longer has the offset or the message that it was at."""
@@ -167,7 +171,7 @@ class TopicReader(Reader):
             self._position.generation += 1
             since = old.last.timestamp if old.last else old.stamp // 1000
             offset = self._brokers.offsets_at([number], max(since + 1, 0))[number]
-            partition = Partition(offset, old.stamp, complete_at=old.complete_at)
+            partition = PartitionState(offset, old.stamp, complete_at=old.complete_at)
         self._consumer.incremental_unassign([self._cluster.place(number)])
         self._assign({number: partition})
 
@@ -183,9 +187,9 @@ class TopicReader(Reader):
 
     def _assign_new(self, numbers: Iterable[int]) -> None:
         new = (number for number in numbers if number not in self._partitions)
-        self._assign({number: Partition(0, complete_at=times.now()) for number in new})
+        self._assign({number: PartitionState(0, complete_at=times.now()) for number in new})
 
-    def _assign(self, partitions: dict[int, Partition]) -> None:
+    def _assign(self, partitions: dict[int, PartitionState]) -> None:
         self._partitions.update(partitions)
         if places := [self._cluster.place(n, p.fetched) for n, p in partitions.items()]:
             self._consumer.incremental_assign(places)
@@ -238,7 +242,7 @@ class TopicReader(Reader):
                 self._check_for_lost_tombstones(partition, own)
                 partition.hold(own, self._look_ahead)
 
-    def _check_for_lost_tombstones(self, partition: Partition, messages: NDArray[Any]) -> None:
+    def _check_for_lost_tombstones(self, partition: PartitionState, messages: NDArray[Any]) -> None:
         """Compaction drops a tombstone no sooner than its life after the row that it deletes."""
         life = self._tombstone_life
         skips = messages[-1].offset() - partition.fetched >= len(messages)

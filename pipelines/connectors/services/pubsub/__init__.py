@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pointsketch.pipelines.connectors.base import Feed, Opening, Reader, Service, Topic
+from pointsketch.pipelines.connectors.base import Feed, FeedReader, Opening, Service, Topic
 from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, resource, service
 from pointsketch.pipelines.connectors.services.pubsub.reader import SubscriptionReader, Terms
@@ -84,7 +84,7 @@ class PubSubFeed(Feed):
                 f"back {attempts} times, as at restarts, is never counted"
             )
 
-    def open(self, opening: Opening) -> Reader:
+    def open(self, opening: Opening) -> FeedReader:
         # A subscription that looks empty is believed after a tenth of the lateness.
         doubt = min(max(self.settings.allowed_lateness // 10, SECOND), 15 * SECOND)
         name = self._subscribe() if self._is_topic else self._name

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.connectors.base import Opening, Reader
+from pointsketch.pipelines.connectors.base import FeedReader, Opening
 from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, service
 from pointsketch.pipelines.connectors.services.pubsub.leases import Leases
@@ -83,7 +83,7 @@ class _Pulled:
     empty_at: int = 0
 
 
-class SubscriptionReader(Reader):
+class SubscriptionReader(FeedReader):
     """A thread pulls ahead.
 
     A dead reader, or a reply that was lost, keeps its messages hidden for one lease. So after a

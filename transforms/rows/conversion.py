@@ -20,14 +20,13 @@ from pointsketch.sketches.toolkit import (
     fingerprints,
 )
 from pointsketch.transforms.rows import items, numbers, places, predictors, times
-from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.chunk import Chunk, Spelling
 from pointsketch.transforms.rows.lists import as_lists, is_list
 from pointsketch.transforms.rows.names import find
 from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.spelling import Spelling
 
 
-class Cells:
+class ColumnConverter:
     """Converts a chunk's columns, and keeps the first thing found wrong with each row."""
 
     def __init__(self, chunk: Chunk, decimal: str | None) -> None:

@@ -12,22 +12,33 @@ from apache_beam.transforms import userstate
 from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.sketches import InputError
-from pointsketch.transforms.changes import carried_changes, history
-from pointsketch.transforms.changes.batches import Batch
-from pointsketch.transforms.changes.carried_changes import Changes
-from pointsketch.transforms.changes.carrying import (
+from pointsketch.transforms.elements.fields import names_in
+from pointsketch.transforms.feeds.user_rows import (
     RECORD,
     WEEK,
-    Carrier,
-    Hearer,
+    ChangeReader,
     OnChanges,
+    RoleReader,
+    TallySink,
+    apply_in_order,
+    is_delete,
     micros_of,
+    refuse_ties,
 )
-from pointsketch.transforms.elements.fields import names_in
-from pointsketch.transforms.rows import live_rows, upserts
-from pointsketch.transforms.rows.batch import ITEMS, KEY, POINTS, ROW_KEY
-from pointsketch.transforms.rows.names import numbered
-from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows import (
+    ITEMS,
+    KEY,
+    POINTS,
+    ROW_KEY,
+    Batch,
+    Schema,
+    UpsertRules,
+    apply_changes,
+    latest_rows,
+    numbered,
+    row_keys_of,
+    settle,
+)
 
 _BOUNDED_SHARDS = 1024
 
@@ -80,7 +91,7 @@ class Upsert(OnChanges):
             raise InputError("primary_key names no field")
         if not all(isinstance(name, str | None) for name in (op_column, position_column)):
             raise InputError("op_column and position_column are the names of fields")
-        self._changes = Changes(key, op_column, position_column)
+        self._changes = ChangeReader(key, op_column, position_column)
         self._cumulative = cumulative
         self._horizon = micros_of("horizon", horizon)
 
@@ -88,7 +99,7 @@ class Upsert(OnChanges):
         return {"primary_key": ", ".join(self._changes.key), "cumulative": self._cumulative}
 
     @property
-    def _reading(self) -> Carrier:
+    def _reading(self) -> RoleReader:
         return self._changes
 
     def _output_type(self, rows: beam.PCollection) -> Any:
@@ -104,7 +115,7 @@ class Upsert(OnChanges):
         keyed = batches | "ByKey" >> beam.FlatMap(_by_key).with_output_types(tuple[bytes, Any])
         return {
             "batches": keyed
-            | "Replace" >> beam.ParDo(_Replace(self._cumulative, self._horizon, self._hear))
+            | "Replace" >> beam.ParDo(_Replace(self._cumulative, self._horizon, self._tally_sink))
         }
 
 
@@ -115,16 +126,16 @@ def _by_shard(changes: Batch) -> Iterator[Any]:
 def _settled(shard: tuple[int, Iterable[Batch]], cumulative: bool) -> Iterator[Any]:
     changes = Batch.concatenate(list(shard[1]))
     if RECORD in changes.arrays:
-        carried_changes.refuse_ties(changes)
+        refuse_ties(changes)
     if cumulative:
-        yield upserts.settle(changes, 0, cumulative=True).updates
+        yield settle(changes, 0, cumulative=True).updates
     else:
-        yield upserts.latest_rows(changes)
+        yield latest_rows(changes)
 
 
 def _by_key(changes: Any) -> Iterator[Any]:
     places = defaultdict(list)
-    for place, key in enumerate(live_rows.keys_of(changes)):
+    for place, key in enumerate(row_keys_of(changes)):
         places[key].append(place)
     for key, chosen in places.items():
         yield key, _with_own_key_names(changes[np.array(chosen)])
@@ -145,9 +156,9 @@ class _Replace(beam.DoFn):
     _LAST = userstate.ReadModifyWriteStateSpec("last", beam.coders.BytesCoder())
     _EXPIRY = userstate.TimerSpec("expiry", userstate.TimeDomain.WATERMARK)
 
-    def __init__(self, cumulative: bool, horizon: int, hear: Hearer) -> None:
+    def __init__(self, cumulative: bool, horizon: int, tally_sink: TallySink) -> None:
         super().__init__()
-        self._hear = hear
+        self._tally_sink = tally_sink
         self._cumulative = cumulative
         self._horizon = horizon
 
@@ -159,21 +170,21 @@ class _Replace(beam.DoFn):
     ) -> Iterator[Any]:
         key, changes = element
         stored = last.read()
-        rules = live_rows.Rules(_schema_of(changes), self._cumulative, self._horizon)
-        apply = history.apply if RECORD in changes.arrays else live_rows.apply
+        rules = UpsertRules(_schema_of(changes), self._cumulative, self._horizon)
+        apply = apply_in_order if RECORD in changes.arrays else apply_changes
         applied = apply(rules, changes, {key: stored} if stored else {})
         for entry in applied.entries:
             last.write(entry.value)
             if entry.expires is not None:
                 expiry.set(Timestamp(micros=entry.expires))
         Metrics.counter("pointsketch", "rows_outdated").inc(applied.tally["outdated"])
-        self._hear(applied.tally)
+        self._tally_sink(applied.tally)
         if len(applied.updates):
             yield applied.updates
 
     @userstate.on_timer(_EXPIRY)
     def on_expiry(self, last: Any = beam.DoFn.StateParam(_LAST)) -> None:
-        if (stored := last.read()) and history.is_delete(stored):
+        if (stored := last.read()) and is_delete(stored):
             last.clear()
 
 

@@ -1,6 +1,7 @@
 """A grid, and ever larger ones around it. A point belongs to the first whose bounds hold it.
 
-That depends on the point alone, so a sketch for each grid makes a linear sketch of all the points.
+The grids are tiers, which the stored format calls rings. A point's tier depends on it alone, so
+a sketch for each grid makes a linear sketch of all the points.
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +16,9 @@ from pointsketch.sketches.kcenter.summary import Balls
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
 
-RINGS = 10
+TIERS = 10
 _GROWTH = 32
-"""Two rings then reach 1,000 times the first range, at the resolution of a default grid. These
+"""Two tiers then reach 1,000 times the first range, at the resolution of a default grid. These
 numbers are part of the format."""
 
 _MOST_STEPS = 2**31.5
@@ -25,11 +26,11 @@ _MOST_STEPS = 2**31.5
 
 @lru_cache(maxsize=16)
 def grids_around(grid: Grid) -> tuple[Grid, ...]:
-    """The grid and its rings. A ring is a cube, with the same resolution as long as that fits."""
+    """The grid and its tiers. A tier is a cube, with the same resolution as long as that fits."""
     lower, upper, scale = map(np.array, (grid.lower, grid.upper, grid.scale))
     middle, width = (lower + upper) / 2, max(((upper - lower) * scale).max(), grid.resolution)
     grids = [grid]
-    for _ in range(RINGS):
+    for _ in range(TIERS):
         width *= _GROWTH
         resolution = grids[-1].resolution
         # A resolution of 1 would be taken to say that the values are whole numbers.
@@ -41,7 +42,7 @@ def grids_around(grid: Grid) -> tuple[Grid, ...]:
     return tuple(grids)
 
 
-def rings_of(points: Reals, grids: tuple[Grid, ...]) -> Ints:
+def tiers_of(points: Reals, grids: tuple[Grid, ...]) -> Ints:
     """The number of each point's grid. The last must hold them all."""
     numbers = np.zeros(len(points), np.int64)
     beyond = np.arange(len(points))

@@ -10,10 +10,17 @@ from typing import Any
 
 from pointsketch.pipelines.formats import debezium, maxwell
 from pointsketch.pipelines.formats.events import Event, Row
-from pointsketch.transforms.rows import envelope, order, unchanged
-from pointsketch.transforms.rows.chunk import Chunk, Reject, Wanted
-from pointsketch.transforms.rows.names import find, fold
-from pointsketch.transforms.rows.records import chunk_of
+from pointsketch.transforms.rows import (
+    PLACEHOLDER,
+    Chunk,
+    Reject,
+    Wanted,
+    chunk_of,
+    envelope,
+    find,
+    fold,
+    order,
+)
 
 _READERS = {"debezium": debezium.event_of, "maxwell": maxwell.event_of}
 
@@ -104,7 +111,7 @@ class _Opener:
         names = (find(name, list(row)) or name for name in self._large if "." not in name)
         nulls = [] if has_old_row else [name for name in names if row.get(name) is None]
         self.tally.update([_NULL_OR_UNCHANGED] if nulls else [])
-        return row | dict.fromkeys(nulls, unchanged.PLACEHOLDER)
+        return row | dict.fromkeys(nulls, PLACEHOLDER)
 
     def _key_to_delete(self, event: Event) -> Row | None:
         """Only the key is taken, since a connector may fill the other columns with zeros."""

@@ -1,4 +1,4 @@
-"""A sketch for the grid and one for each ring around it, which answer as one."""
+"""A sketch for the grid and one for each tier around it, which answer as one."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -26,9 +26,9 @@ from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.updates import Updates, as_reals, as_weights
 from pointsketch.sketches.kcenter.sketch import KCenterSketch, KCenterSpec
 from pointsketch.sketches.kcenter.summary import Balls
-from pointsketch.sketches.rings.grids import RINGS, Move, grids_around, rings_of
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.widened.grids import TIERS, Move, grids_around, tiers_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +48,10 @@ class WideningKCenterSpec(WideningSpec, KCenterSpec):
 
 
 class Widening(SampledSketch[Any]):
-    """It has no tables of its own. A ring's sketch is made when a point first falls in it."""
+    """It has no tables of its own. A tier's sketch is made when a point first falls in it."""
 
     _plain: ClassVar[type[SampledSketch[Any]]]
-    """The class of each ring's sketch."""
+    """The class of each tier's sketch."""
 
     @property
     def grid(self) -> Grid:
@@ -60,10 +60,10 @@ class Widening(SampledSketch[Any]):
 
     @property
     def nbytes(self) -> int:
-        return sum(ring.nbytes for ring in self._rings.values())
+        return sum(tier.nbytes for tier in self._tiers.values())
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
-        return self._ring(RINGS).screen(updates)
+        return self._tier(TIERS).screen(updates)
 
     @property
     def _grids(self) -> tuple[Grid, ...]:
@@ -75,25 +75,25 @@ class Widening(SampledSketch[Any]):
 
     def _start(self, spec: Any) -> None:
         super()._start(spec)
-        self._rings: dict[int, Any] = {}
+        self._tiers: dict[int, Any] = {}
 
     @abstractmethod
-    def _outer_ring(self, grid: Grid) -> SampledSketch[Any]: ...
+    def _outer_tier(self, grid: Grid) -> SampledSketch[Any]: ...
 
-    def _ring(self, number: int) -> SampledSketch[Any]:
-        if number not in self._rings:
+    def _tier(self, number: int) -> SampledSketch[Any]:
+        if number not in self._tiers:
             inner = _as_spec(self._plain._spec_type, self._spec) if number == 0 else None
-            ring = self._plain._of(inner) if inner else self._outer_ring(self._grids[number])
-            self._rings[number] = ring
-        found: SampledSketch[Any] = self._rings[number]
+            tier = self._plain._of(inner) if inner else self._outer_tier(self._grids[number])
+            self._tiers[number] = tier
+        found: SampledSketch[Any] = self._tiers[number]
         return found
 
     def _filled(self) -> list[int]:
-        """The rings in which something is left, in order."""
+        """The tiers in which something is left, in order."""
         return [
             number
-            for number, ring in sorted(self._rings.items())
-            if ring.count or (rows := ring._settle()) is None or len(rows)
+            for number, tier in sorted(self._tiers.items())
+            if tier.count or (rows := tier._settle()) is None or len(rows)
         ]
 
     def _update(self, updates: Updates) -> None:
@@ -107,12 +107,12 @@ class Widening(SampledSketch[Any]):
         kept = self._spec.kept.encode(updates.kept) if self._spec.kept else None
         if kept is not None and kept.shape[1] != len(points):
             raise InputError(f"expected kept values for each of {len(points):,} points")
-        numbers = rings_of(points, self._grids)
+        numbers = tiers_of(points, self._grids)
         for number in np.unique(numbers).tolist():
             own = numbers == number
             own_groups = None if groups is None else groups[own]
             own_kept = None if kept is None else kept[:, own]
-            self._ring(number).update(Updates(points[own], weights[own], own_groups, kept=own_kept))
+            self._tier(number).update(Updates(points[own], weights[own], own_groups, kept=own_kept))
         self._recount()
 
     def __radd__(self, plain: Self) -> Self:
@@ -123,29 +123,29 @@ class Widening(SampledSketch[Any]):
         return -self + plain
 
     def _merge(self, other: Self, sign: int) -> None:
-        rings = {0: other} if type(other) is self._plain else None
-        if rings is None:
+        tiers = {0: other} if type(other) is self._plain else None
+        if tiers is None:
             self._check_alike(other, "merge")
-        for number, ring in list((rings or other._rings).items()):
-            self._ring(number)._merge(ring, sign)
+        for number, tier in list((tiers or other._tiers).items()):
+            self._tier(number)._merge(tier, sign)
         self._recount()
 
     def _recount(self) -> None:
-        self._count = sum(ring.count for ring in self._rings.values())
+        self._count = sum(tier.count for tier in self._tiers.values())
         self._drawn = None
 
     def _sections(self, canonical: bool) -> dict[str, bytes]:
-        numbers = self._filled() if canonical else [n for n in self._rings if self._rings[n].nbytes]
-        return {f"ring{n}": to_bare_bytes(self._rings[n], canonical=canonical) for n in numbers}
+        numbers = self._filled() if canonical else [n for n in self._tiers if self._tiers[n].nbytes]
+        return {f"ring{n}": to_bare_bytes(self._tiers[n], canonical=canonical) for n in numbers}
 
     def _restore(self, sections: dict[str, memoryview]) -> None:
-        numbers = {f"ring{number}": number for number in range(RINGS + 1)}
+        numbers = {f"ring{number}": number for number in range(TIERS + 1)}
         for name, data in sections.items():
             if name not in numbers:
                 raise InputError(f"it has an unknown table {name!r}")
-            self._rings[numbers[name]] = from_bare_bytes(self._ring(numbers[name]), bytes(data))
-        if self._count != sum(ring.count for ring in self._rings.values()):
-            raise InputError("its count does not match its rings")
+            self._tiers[numbers[name]] = from_bare_bytes(self._tier(numbers[name]), bytes(data))
+        if self._count != sum(tier.count for tier in self._tiers.values()):
+            raise InputError("its count does not match its tiers")
 
     def _draw(self) -> Sample:
         if not self._filled():
@@ -160,12 +160,12 @@ class Widening(SampledSketch[Any]):
         return replace(Sample.union(parts), unmatched=unmatched)
 
     def _samples(self) -> dict[int, Sample]:
-        """A ring with few rows is judged with the others, since they may all be stray deletes."""
+        """A tier with few rows is judged with the others, since they may all be stray deletes."""
         samples = {}
         for number in self._filled():
-            ring = self._rings[number]
-            if (rows := ring._settle()) is None:
-                samples[number] = ring._spec.sampler.sample(ring._tables, ring._spec.layout)
+            tier = self._tiers[number]
+            if (rows := tier._settle()) is None:
+                samples[number] = tier._spec.sampler.sample(tier._tables, tier._spec.layout)
             else:
                 samples[number] = Sample.whole(rows)
         return samples
@@ -180,10 +180,10 @@ class WideningCoresetSketch(Widening, CoresetSketch, kind="coreset-widening", sp
     def _counts_fractions(self) -> bool:
         return False
 
-    def _outer_ring(self, grid: Grid) -> CoresetSketch:
+    def _outer_tier(self, grid: Grid) -> CoresetSketch:
         spec: Any = self._spec
-        ring = CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
-        return ring.keeping(self.kept_columns, self.measure_columns) if spec.kept else ring
+        tier = CoresetSketch(grid, memory=spec.ring_memory, seed=spec.seed)
+        return tier.keeping(self.kept_columns, self.measure_columns) if spec.kept else tier
 
     def _draw(self) -> Sample:
         sample, kept = super()._draw(), self._spec.kept
@@ -200,7 +200,7 @@ class WideningKCenterSketch(
 
     _plain = KCenterSketch
 
-    def _outer_ring(self, grid: Grid) -> KCenterSketch:
+    def _outer_tier(self, grid: Grid) -> KCenterSketch:
         spec: Any = self._spec
         return KCenterSketch(grid, groups=spec.groups, memory=spec.ring_memory, seed=spec.seed)
 
@@ -210,7 +210,7 @@ class WideningKCenterSketch(
             if sample.exact:
                 homes.append(np.full(len(sample), -1))
                 continue
-            balls = self._rings[number]._balls(sample.rows, outliers)
+            balls = self._tiers[number]._balls(sample.rows, outliers)
             before = sum(len(part.counts) for part in parts)
             homes.append(np.where(balls.homes < 0, -1, balls.homes + before))
             parts.append(Move(self._grids[number], grid).balls(balls))
@@ -242,13 +242,13 @@ def can_widen(sketch: Sketch[Any]) -> bool:
 def widening(sketch: Sketch[Any], *, memory: int | None = None) -> Any:
     """A copy of a sketch that also takes points beyond its grid's bounds, and is just as linear.
 
-    Points inside the bounds go where they did. The others go to one of ten rings around them, each
+    Points inside the bounds go where they did. The others go to one of ten tiers around them, each
     32 times as wide as the last, which costs nothing while it is empty. The resolution stays the
     same until the points span 2^31 steps, and then grows with their span.
 
     Args:
         sketch: A `CoresetSketch` or a `KCenterSketch` with the Euclidean metric, empty or not.
-        memory: The size in bytes of each ring that fills up. The default is that of a new sketch.
+        memory: The size in bytes of each tier that fills up. The default is that of a new sketch.
 
     Returns:
         A sketch with the same queries. Sketches with the spec of `sketch` can be added to it.
@@ -273,7 +273,7 @@ def widening(sketch: Sketch[Any], *, memory: int | None = None) -> Any:
     parts = 2 if isinstance(sketch, KCenterSketch) else 1
     ring_memory = memory_for(sketch._spec.grid.dimension, memory, parts)
     widened: Any = kind._of(_as_spec(kind._spec_type, sketch._spec, ring_memory=ring_memory))
-    widened._ring(RINGS)  # which checks that the memory suffices
+    widened._tier(TIERS)  # which checks that the memory suffices
     widened += sketch
     return widened
 

@@ -11,14 +11,21 @@ from apache_beam.metrics import Metrics
 
 from pointsketch.sketches import InputError
 from pointsketch.sketches.toolkit import Ints
-from pointsketch.transforms.changes.batches import Batch
-from pointsketch.transforms.changes.carrying import WEEK, Carrier, Hearer, OnChanges, micros_of
-from pointsketch.transforms.changes.unseen import ID_TYPE, KeepUnseen, shards_of
-from pointsketch.transforms.rows import digests, envelope, ops
-from pointsketch.transforms.rows.batch import ID
-from pointsketch.transforms.rows.cells import Cells
-from pointsketch.transforms.rows.chunk import Chunk
-from pointsketch.transforms.rows.names import find, fold
+from pointsketch.transforms.feeds.unseen import ID_TYPE, KeepUnseen, shards_of
+from pointsketch.transforms.feeds.user_rows import WEEK, OnChanges, RoleReader, TallySink, micros_of
+from pointsketch.transforms.rows import (
+    ID,
+    Batch,
+    Chunk,
+    ColumnConverter,
+    envelope,
+    find,
+    fold,
+    ids_of_updates,
+    is_first,
+    ops,
+    tally_of_repeats,
+)
 
 _BOUNDED_SHARDS = 64
 
@@ -58,7 +65,7 @@ class DropRepeats(OnChanges):
         return {"id_column": self._ids.column, "horizon": self._horizon / 1e6}
 
     @property
-    def _reading(self) -> Carrier:
+    def _reading(self) -> RoleReader:
         return self._ids
 
     def _on_batches(self, batches: beam.PCollection) -> dict[str, beam.PCollection]:
@@ -67,7 +74,7 @@ class DropRepeats(OnChanges):
                 tuple[int, Any]
             )
             once = keyed | "DropRepeatedRows" >> beam.ParDo(
-                _KeepUnseenRows(self._horizon, self._hear)
+                _KeepUnseenRows(self._horizon, self._tally_sink)
             )
             once.element_type = Batch
             return {"batches": once}
@@ -82,7 +89,7 @@ class DropRepeats(OnChanges):
 
 
 @dataclass(frozen=True)
-class _Ids(Carrier):
+class _Ids(RoleReader):
     column: str
     op_column: str | None
 
@@ -91,22 +98,22 @@ class _Ids(Carrier):
         return fold(name) in map(fold, (*own, *ops.MARKED_COLUMNS))
 
     def loaded(self, chunk: Chunk, moments: Any) -> tuple[Batch, dict[int, str]]:
-        cells, names = Cells(chunk, None), chunk.table.column_names
+        cells, names = ColumnConverter(chunk, None), chunk.table.column_names
         deletes = np.zeros(cells.count, bool)
         if op := self.op_column or ops.marked_among(names) or find(envelope.OP, names):
             deletes = ops.parse(cells.column(op), op, upserts=True)[0] < 0
-        ids = digests.of_updates(cells.texts(self.column), deletes, np.zeros_like(deletes))
+        ids = ids_of_updates(cells.texts(self.column), deletes, np.zeros_like(deletes))
         batch = Batch("", chunk.rows, np.where(deletes, -1, 1), {ID: ids})
         return batch[np.delete(chunk.rows, list(cells.reasons))], cells.reasons
 
 
 class _KeepUnseenRows(KeepUnseen):
-    def __init__(self, horizon: int, hear: Hearer) -> None:
+    def __init__(self, horizon: int, tally_sink: TallySink) -> None:
         super().__init__(horizon)
-        self._hear = hear
+        self._tally_sink = tally_sink
 
     def kept(self, rows: Any, new: Ints) -> Any:
-        self._hear(digests.tally_of_repeats(np.delete(rows.arrays[ID], new, axis=0)))
+        self._tally_sink(tally_of_repeats(np.delete(rows.arrays[ID], new, axis=0)))
         return rows[new]
 
 
@@ -130,10 +137,10 @@ def _first_of_each_id(element: tuple[int, Iterable[Batch]]) -> Iterator[Any]:
     order = np.lexsort((rows, np.repeat(files, sizes)))
     ids = np.concatenate([batch.arrays[ID] for batch in batches])
     first = np.empty(len(ids), bool)
-    first[order] = digests.is_first(ids[order])
+    first[order] = is_first(ids[order])
     for batch, keep in zip(batches, np.split(first, np.cumsum(sizes)[:-1]), strict=True):
         if keep.any():
             yield batch[keep]
-    tally = dict(digests.tally_of_repeats(ids[~first]))
+    tally = dict(tally_of_repeats(ids[~first]))
     Metrics.counter("pointsketch", "rows_repeated").inc(tally["repeated"])
     yield beam.pvalue.TaggedOutput("tallies", tally)

@@ -1,0 +1,417 @@
+"""A user's rows as batches that carry them whole, and back again.
+
+`DropRepeats` and `Upsert` work on batches, as the command reads them from files and messages. A
+user's row gets only the roles that such a step looks at, and rides along under `RECORD`.
+
+On a stream, `Upsert` stores a row's last change and those shortly before it. Workers deliver a
+key's changes out of order, and a running total needs each at its own time, so one that comes late
+is put in its place. Savepoints hold these bytes, so their layout is fixed; see docs/format.md.
+"""
+
+import copy
+import logging
+import pickle
+import struct
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from functools import lru_cache
+from typing import Any, Self
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.transforms.window import GlobalWindows, TimestampedValue
+from apache_beam.utils.timestamp import Timestamp
+
+from pointsketch.sketches import InputError
+from pointsketch.transforms import windowing
+from pointsketch.transforms.elements import kinds
+from pointsketch.transforms.elements.fields import for_python
+from pointsketch.transforms.elements.reader import first_fault
+from pointsketch.transforms.elements.screening import BadRow
+from pointsketch.transforms.gathering import BAD, Gathering, set_aside
+from pointsketch.transforms.rows import (
+    ORDER,
+    ROW_KEY,
+    STAMP,
+    TIME,
+    Applied,
+    Batch,
+    Chunk,
+    Entry,
+    Schema,
+    Spelling,
+    UpsertRules,
+    decode,
+    envelope,
+    find,
+    fold,
+    latest_rows,
+    numbers,
+    ops,
+    order,
+    row_keys_of,
+    settle,
+    times,
+)
+from pointsketch.transforms.rows.times import SECOND
+
+RECORD = "record"
+WEEK = timedelta(days=7)
+"""The default retention of both Pub/Sub and Kafka, within which a message can come again."""
+
+
+TallySink = Callable[[Mapping[str, int]], None]
+
+
+def log_warnings(tally: Mapping[str, int]) -> None:
+    for name in tally:
+        if name.startswith("warning: "):
+            logging.getLogger("pointsketch").warning(for_python(name))
+
+
+def with_tally_sink(sink: TallySink, step: "OnChanges") -> "OnChanges":
+    """The step, with its tallies going there and not to the log."""
+    step._tally_sink = sink
+    return step
+
+
+class _BatchCoder(beam.coders.Coder):
+    """Batches only pass between the workers of one job, so they are pickled, as Beam would."""
+
+    def encode(self, value: Batch) -> bytes:
+        return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+    def decode(self, encoded: bytes) -> Any:
+        return pickle.loads(encoded)
+
+    def estimate_size(self, value: Batch) -> int:
+        return value.nbytes
+
+    def to_type_hint(self) -> type:
+        return Batch
+
+
+beam.coders.registry.register_coder(Batch, _BatchCoder)
+
+
+class OnChanges(beam.PTransform):
+    """A step on a feed of changes. A subclass says what it reads, and what it does with batches."""
+
+    _sets_bad_rows_aside = False
+    _tally_sink: TallySink = staticmethod(log_warnings)
+    """On an unbounded source, each worker passes this what it has done with some changes."""
+
+    def with_exception_handling(self) -> Self:
+        """Set aside the rows whose id, key, op or position cannot be read, and go on.
+
+        Returns:
+            A transform that gives two PCollections: the usual one, and a `BadRow` for each of
+            those rows.
+
+        Example:
+            >>> from pointsketch.transforms import DropRepeats
+            >>> with beam.Pipeline("FnApiRunner") as pipeline:
+            ...     rows = pipeline | beam.Create([{"id": 1}, {"id": None}])
+            ...     once, bad = rows | DropRepeats("id").with_exception_handling()
+            ...     _ = bad | beam.Map(lambda each: print(each.reason))
+            column 'id': the value is missing
+        """
+        changed = copy.copy(self)
+        changed._sets_bad_rows_aside = True
+        return changed
+
+    def expand(self, rows: beam.PCollection) -> Any:
+        if rows.element_type is Batch:
+            return self._on_batches(rows)
+        is_windowed = not windowing.is_global(rows)
+        if is_windowed and not windowing.is_fixed(rows):
+            raise InputError(f"apply {type(self).__name__} before sliding windows or sessions")
+        joined = rows | "Join" >> beam.WindowInto(GlobalWindows()) if is_windowed else rows
+        carry = beam.ParDo(_IntoBatches(self._reading, self._sets_bad_rows_aside))
+        carried = joined | "Carry" >> carry.with_outputs(BAD, main="batches")
+        carried.batches.element_type = Batch
+        unload = beam.FlatMap(self._reading.unloaded).with_output_types(self._output_type(rows))
+        outputs = self._on_batches(carried.batches)["batches"] | "Unload" >> unload
+        if is_windowed:
+            outputs = outputs | "Window" >> beam.WindowInto(rows.windowing)
+        return (outputs, carried[BAD]) if self._sets_bad_rows_aside else outputs
+
+    @property
+    def _reading(self) -> "RoleReader":
+        raise NotImplementedError
+
+    def _on_batches(self, batches: beam.PCollection) -> dict[str, beam.PCollection]:
+        """The "batches" that come of these and, if they are bounded, "tallies" of what was done."""
+        raise NotImplementedError
+
+    def _output_type(self, rows: beam.PCollection) -> Any:
+        """A table comes out as dicts."""
+        is_class = isinstance(rows.element_type, type) and not hasattr(rows.element_type, "_fields")
+        return Any if is_class or "Table" in str(rows.element_type) else rows.element_type
+
+
+class RoleReader:
+    """Reads the roles that a step needs."""
+
+    def reads(self, name: str) -> bool:
+        """Whether it looks at a field."""
+        raise NotImplementedError
+
+    def loaded(self, chunk: Chunk, moments: Any) -> tuple[Batch, dict[int, str]]:
+        """The good rows, numbered from 0, and the reason for each of the others."""
+        raise NotImplementedError
+
+    def unloaded(self, batch: Batch) -> Iterator[Any]:
+        return stamped(batch.arrays[RECORD], batch)
+
+
+def stamped(elements: Any, batch: Batch) -> Iterator[TimestampedValue]:
+    for element, moment in zip(elements, batch.arrays[TIME].tolist(), strict=True):
+        yield TimestampedValue(element, Timestamp(micros=moment))
+
+
+def row_in(element: Any) -> Any:
+    return element[1] if kinds.is_pair(element) else element
+
+
+def objects(values: Any) -> Any:
+    """An array with one of these in each place, even if they are sequences."""
+    return np.fromiter(values, object, len(values))
+
+
+def micros_of(argument: str, duration: float | timedelta) -> int:
+    seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    if not isinstance(seconds, int | float) or not 0 < seconds < 10**10:
+        raise InputError(f"{argument} is a positive number of seconds, not {duration!r}")
+    return round(seconds * SECOND)
+
+
+class _IntoBatches(Gathering):
+    def __init__(self, carrier: RoleReader, sets_bad_rows_aside: bool) -> None:
+        super().__init__()
+        self._carrier = carrier
+        self._sets_bad_rows_aside = sets_bad_rows_aside
+
+    def process(self, element: Any, held: Any = beam.DoFn.WindowedValueParam) -> Iterator[Any]:
+        if not kinds.is_table(table := row_in(element)):
+            yield from self.hold(held, table)
+            return
+        for row in kinds.rows_of(table):
+            yield from self.hold(
+                held.with_value(row if table is element else (element[0], row)), row
+            )
+
+    def release(self, waiting: list[Any]) -> Iterator[Any]:
+        elements = [held.value for held in waiting]
+        rows = [kinds.fields_of(row_in(element)) for element in elements]
+        names = [name for name in set().union(*rows) if self._carrier.reads(str(name))]
+        chunk = Chunk("", kinds.table_of_rows(rows, names or [RECORD]), np.arange(len(rows)))
+        moments = np.array([held.timestamp.micros for held in waiting], np.int64)
+        batch, reasons = self._carrier.loaded(chunk, moments)
+        reasons = {index: for_python(reason) for index, reason in reasons.items()}
+        if reasons and not self._sets_bad_rows_aside:
+            raise first_fault(reasons, elements)
+        for index, reason in reasons.items():
+            yield set_aside(waiting[index], BadRow(elements[index], reason))
+        if len(batch):
+            own = moments[batch.rows]
+            arrays = {**batch.arrays, RECORD: objects(elements)[batch.rows], TIME: own, STAMP: own}
+            first = Timestamp(micros=int(own.min()))
+            # Rows have no place in a file, so their times stand for that.
+            yield GlobalWindows.windowed_value(replace(batch, rows=own, arrays=arrays), first)
+
+
+_NEW_OP_COLUMN = "op"
+_OLD_IMAGES = {"-u", "update_preimage", "update_before"}
+_SPELLINGS: tuple[tuple[Any, Any], ...] = (
+    ("insert", "delete"), ("false", "true"), ("2", "1"), (False, True), (1, -1), (0, 1), (2, 1),
+)  # fmt: skip
+"""Ways to say insert and delete. A column gets the first that suits its name and its type."""
+
+
+@dataclass(frozen=True)
+class ChangeReader(RoleReader):
+    key: tuple[str, ...]
+    op_column: str | None
+    position_column: str | None
+
+    def reads(self, name: str) -> bool:
+        named = [*self.key, self.op_column or "", self.position_column or ""]
+        named += [*ops.MARKED_COLUMNS, *order.POSITION_COLUMNS, order.TIME_COLUMN]
+        parents = [other.partition(".")[0] for other in named]
+        return name.startswith(envelope.PREFIX) or fold(name) in map(fold, named + parents)
+
+    def loaded(self, chunk: Chunk, moments: Any) -> tuple[Batch, dict[int, str]]:
+        op = self._op_among(chunk.table.column_names)
+        schema = Schema(as_points=False, op=op, position=self.position_column, primary_key=self.key)
+        decoded = decode(chunk, schema, Spelling(), None)
+        batch = decoded.batch
+        words, own = batch.arrays[ORDER], moments[batch.rows]
+        unplaced = words[:, order.KIND] == order.UNPLACED
+        words[unplaced, order.KIND], words[unplaced, order.LOW] = order.TIMED, own[unplaced]
+        words[:, order.SENT] = own
+        words[:, order.OFFSET] = ~_are_old_images(chunk, op)[batch.rows]
+        words[:, order.ROW] = times.now() * 1000 + batch.rows
+        return batch, {reject.row or 0: reject.reason for reject in decoded.rejects}
+
+    def unloaded(self, batch: Batch) -> Iterator[Any]:
+        pairs = zip(batch.arrays[RECORD], (batch.weights < 0).tolist(), strict=True)
+        return stamped([self._with_op(element, is_delete) for element, is_delete in pairs], batch)
+
+    def _op_among(self, names: Any) -> str | None:
+        return self.op_column or ops.marked_among(names) or find(envelope.OP, names)
+
+    def _with_op(self, element: Any, is_delete: bool) -> Any:
+        row = row_in(element)
+        fields = kinds.fields_of(row)
+        name = _field_for(self, tuple(fields))
+        kind: Any = type(fields.get(name))
+        word = _spelling(name, kind)[is_delete]
+        if name in fields or isinstance(row, Mapping):
+            changed = kinds.with_fields(row, {name: word})
+        else:
+            changed = beam.Row(**fields, **{name: word})
+        return changed if row is element else (element[0], changed)
+
+
+@lru_cache(maxsize=64)
+def _field_for(changes: ChangeReader, names: tuple[str, ...]) -> str:
+    if op := changes._op_among(names):
+        return find(op, names) or op
+    if find(_NEW_OP_COLUMN, names):
+        raise InputError(f"the rows have a field {_NEW_OP_COLUMN!r}; name it as op_column")
+    return _NEW_OP_COLUMN
+
+
+@lru_cache(maxsize=64)
+def _spelling(name: str, kind: type) -> tuple[Any, Any]:
+    alike_first = sorted(_SPELLINGS, key=lambda pair: type(pair[0]) is not kind)
+    for pair in alike_first:
+        if ops.parse(pa.array(pair), name, upserts=False)[0].tolist() == [1, -1]:
+            return pair
+    raise InputError(f"column {name!r} has no way to say insert and delete")
+
+
+def _are_old_images(chunk: Chunk, op: str | None) -> Any:
+    """An update may come as two rows with one position, of which the old one goes first."""
+    if not op or not (name := find(op, chunk.table.column_names)):
+        return np.zeros(len(chunk.rows), bool)
+    old = _OLD_IMAGES | ({"delete", "d", "-"} if op == envelope.OP else set())
+    words = numbers.as_text(chunk.table[name]).to_pylist()
+    return np.array([(word or "").lower() in old for word in words], bool)
+
+
+def refuse_ties(changes: Batch) -> None:
+    """A PCollection has no order, so the rows that are left must not depend on their arrival."""
+    words = changes.arrays[ORDER].copy()
+    words[:, order.ROW] *= -1
+    backward = replace(changes, arrays={**changes.arrays, ORDER: words})
+    one, other = (
+        dict(zip(row_keys_of(left), left.arrays[RECORD], strict=True))
+        for left in map(latest_rows, (changes, backward[::-1]))
+    )
+    for key in one.keys() | other.keys():
+        if not _are_equal(one.get(key), other.get(key)):
+            raise InputError(
+                "nothing tells which of a key's changes is the last, for the row "
+                f"{one.get(key, other.get(key))!r:.200}; give a position_column that does"
+            )
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    if one is other or one is None or other is None:
+        return one is other
+    rows = [kinds.fields_of(row_in(element)) for element in (one, other)]
+    first, second = kinds.table_of_rows(rows, list({**rows[0], **rows[1]})).to_pylist()
+    return repr(first) == repr(second)
+
+
+_RECENT = 3600 * SECOND
+_MOST_RECENT = 32
+"""A change is kept while it is within that time of its key's latest, and among so many."""
+
+_HEAD = struct.Struct(f"<{order.WORDS + 2}q")
+"""A change's order, weight and time, as in `live_rows`."""
+_CODER = beam.coders.FastPrimitivesCoder()
+_SERIAL = "serial"
+
+
+def apply_in_order(rules: UpsertRules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applied:
+    """As `apply_changes`, for the changes of one key."""
+    key = row_keys_of(changes)[0]
+    settled, recent = _CODER.decode(stored[key][_HEAD.size :]) if stored else ([], [])
+    known, new = settled + recent, _entries(changes)
+    after = settle(_batch(key, known + new), len(settled), rules.cumulative)
+    updates = after.updates
+    if recent:
+        before = settle(_batch(key, known), len(settled), rules.cumulative)
+        updates = _net(
+            Batch.concatenate([updates, replace(before.updates, weights=-before.updates.weights)])
+        )
+    if not len(after.latest):
+        return Applied(updates, [], after.tally)
+    (last,) = _entries(after.latest)
+    kept = _trimmed(key, settled, recent + new) if rules.cumulative else ([last], [])
+    expires = (
+        None if after.latest.weights[0] > 0 else int(after.latest.arrays[TIME][0]) + rules.horizon
+    )
+    return Applied(updates, [Entry(key, last[0] + _CODER.encode(kept), expires)], after.tally)
+
+
+def is_delete(value: bytes) -> bool:
+    """Whether a key's last change is one, in either layout."""
+    return bool(_HEAD.unpack_from(value)[-2] <= 0)
+
+
+def _trimmed(key: bytes, settled: list[Any], recent: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The last of the old changes, and the recent ones."""
+    recent = sorted(recent, key=_time_of)
+    since = _time_of(recent[-1]) - _RECENT
+    count = max(sum(_time_of(entry) < since for entry in recent), len(recent) - _MOST_RECENT)
+    if not count:
+        return settled, recent
+    old = settle(_batch(key, settled + recent[:count]), len(settled), cumulative=True)
+    return _entries(old.latest) or settled, recent[count:]
+
+
+def _net(updates: Batch) -> Batch:
+    """Without the inserts and deletes of one row at one time that cancel."""
+    names = list(zip(updates.arrays[_SERIAL].tolist(), updates.arrays[TIME].tolist(), strict=True))
+    sums, places = Counter[tuple[int, int]](), {name: at for at, name in enumerate(names)}
+    for name, weight in zip(names, updates.weights.tolist(), strict=True):
+        sums[name] += weight
+    left = {places[name]: weight for name, weight in sums.items() if weight}
+    return replace(
+        updates[np.array(list(left), np.int64)], weights=np.array(list(left.values()), np.int64)
+    )
+
+
+def _time_of(entry: tuple[bytes, Any]) -> int:
+    return int(_HEAD.unpack(entry[0])[-1])
+
+
+def _entries(changes: Batch) -> list[tuple[bytes, Any]]:
+    """Each change's head, and its element unless it is a delete."""
+    arrays = changes.arrays
+    rows = zip(arrays[ORDER], changes.weights, arrays[TIME], arrays[RECORD], strict=True)
+    return [
+        (_HEAD.pack(*words, weight, moment), element if weight > 0 else None)
+        for words, weight, moment, element in rows
+    ]
+
+
+def _batch(key: bytes, entries: list[tuple[bytes, Any]]) -> Batch:
+    heads = np.array([_HEAD.unpack(head) for head, _ in entries], np.int64)
+    serials = np.arange(len(entries))
+    arrays = {
+        ROW_KEY: np.tile(np.frombuffer(key, "<i8"), (len(entries), 1)),
+        ORDER: heads[:, : order.WORDS],
+        TIME: heads[:, -1],
+        STAMP: heads[:, -1],
+        RECORD: objects([element for _, element in entries]),
+        _SERIAL: serials,
+    }
+    return Batch("", serials, heads[:, -2], arrays)
