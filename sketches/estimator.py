@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pointsketch.sketches import Clustering, CoresetSketch, Grid, GuidedCoresetSketch, InputError
 from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.notices import as_notice
 from pointsketch.sketches.core.distances import distances, nearest
 from pointsketch.sketches.core.grid import scaled
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
@@ -29,9 +30,25 @@ from pointsketch.sketches.kmeans.growth import space_of
 from pointsketch.sketches.kmeans.sketch import KMeansSketch
 from pointsketch.sketches.released import grids
 
-__all__ = ["SketchKMeans"]
+__all__ = ["SketchKMeans", "SketchWarning"]
 
 _PRECISIONS = [np.float64, np.float32]
+
+
+class SketchWarning(UserWarning):
+    """How the estimator passes on a `Notice`, which is its one argument.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     _ = SketchKMeans(1, grid=Grid(-1e9, 1e9)).fit([[0.1], [0.2]])
+        >>> caught[0].message.code
+        'coarse-grid'
+    """
+
+    @property
+    def code(self) -> str:
+        """The notice's code."""
+        return as_notice(self.args[0]).code
 
 
 class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -39,8 +56,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     Centers are solved for when first asked for, so `partial_fit` and `forget` only update
     `sketch_`. A cluster keeps its label from one batch to the next. A call that is refused
-    changes nothing. `sample_weight` holds whole multiplicities. A doubt about the centers is a
-    `UserWarning`.
+    changes nothing. `sample_weight` holds whole multiplicities. A doubt about the centers, or
+    advice on a column, is a `SketchWarning`.
 
     Args:
         n_clusters: The number of centers.
@@ -321,15 +338,16 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         design = Design(self.n_clusters, self.epsilon, self.memory, self._seed(), sample)
         if self.grid is not None:
             return design.on_grid(self.grid)
-        return design.without_grid(self.metric, first_batch.shape[1])
+        names = tuple(getattr(self, "feature_names_in_", ()))
+        return design.without_grid(self.metric, names or first_batch.shape[1])
 
     def _solution(self) -> Clustering:
         check_is_fitted(self, "sketch_")
         if self.n_clusters not in self._solved:
             solved = grids.kmeans((self.sketch_, *self._further), self.n_clusters)
             self._solved[self.n_clusters] = solved
-            for doubt in solved.warnings:
-                warnings.warn(doubt, stacklevel=3)
+            for notice in (*solved.warnings, *solved.advice):
+                warnings.warn(SketchWarning(notice), stacklevel=3)
         if (result := self._solved[self.n_clusters]).centers is None:
             raise InputError(
                 f"there are no centers: {result.status}; the total weight is zero or less"

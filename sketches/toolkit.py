@@ -18,6 +18,8 @@ from pointsketch.sketches.base.limits import (
     whole,
 )
 from pointsketch.sketches.base.notices import (
+    CUMULATIVE,
+    PRIMARY_KEY,
     Setting,
     Voice,
     Words,
@@ -31,7 +33,8 @@ from pointsketch.sketches.base.notices import (
 from pointsketch.sketches.base.numba_internals import on_first_compile
 from pointsketch.sketches.core.bare import from_bare_bytes, shared_sections, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
-from pointsketch.sketches.core.checks import warned
+from pointsketch.sketches.core.checks import FINER_GRID, warned
+from pointsketch.sketches.core.columns import axis_of, column_spreads, even_scale, latitude_first
 from pointsketch.sketches.core.container import SIGNATURE as SKETCH_SIGNATURE
 from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
 from pointsketch.sketches.core.container import atomic_writer
@@ -75,7 +78,9 @@ from pointsketch.sketches.released.sizes import sized_pilot_size
 from pointsketch.sketches.widened.sketch import Widening, can_widen
 
 __all__ = [
+    "CUMULATIVE",
     "EUCLIDEAN",
+    "FINER_GRID",
     "LEAST_EPSILON",
     "MAX_COORDINATE",
     "MAX_DIMENSION",
@@ -86,6 +91,7 @@ __all__ = [
     "MAX_WEIGHT",
     "MORE_DELETES",
     "MOST_EPSILON",
+    "PRIMARY_KEY",
     "RANDOM_ORDER_TAKES_NO_DELETES",
     "SKETCH_FORMAT",
     "SKETCH_SIGNATURE",
@@ -108,9 +114,12 @@ __all__ = [
     "as_argument",
     "as_notice",
     "atomic_writer",
+    "axis_of",
     "balanced",
     "can_widen",
+    "column_spreads",
     "distance_sums",
+    "even_scale",
     "fingerprint_of",
     "fingerprints",
     "fixed_part",
@@ -124,6 +133,7 @@ __all__ = [
     "grow",
     "is_full",
     "kernel",
+    "latitude_first",
     "memory_for",
     "memory_to_sample",
     "metric_named",

@@ -12,7 +12,7 @@ from pointsketch.transforms.passes import Passes
 from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
 from pointsketch.transforms.profiling.grids import fitted_grid, guide_for, usable_rows
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
-from pointsketch.transforms.results.origins import spreads_of, with_swapped_axes_named
+from pointsketch.transforms.results.origins import spreads_of
 from pointsketch.transforms.results.tracker import WARM_QUERIES, Clusters, Tracker
 
 __all__ = [
@@ -38,5 +38,4 @@ __all__ = [
     "names_in",
     "spreads_of",
     "usable_rows",
-    "with_swapped_axes_named",
 ]

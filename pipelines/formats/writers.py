@@ -46,7 +46,9 @@ _KNOWN_TYPES = {
     ),
     **dict.fromkeys(["centers", "outliers", "points"], pa.list_(pa.list_(pa.float64()))),
     "cluster_ids": pa.list_(pa.int64()),
-    **dict.fromkeys(["columns", "warnings"], pa.list_(pa.string())),
+    **dict.fromkeys(
+        ["columns", "warnings", "warning_codes", "advice", "advice_codes"], pa.list_(pa.string())
+    ),
     **dict.fromkeys(["sample_size", "sketch_bytes", "row"], pa.int64()),
 }
 """The types of fields that may be null throughout, so that a schema does not vary."""

@@ -9,10 +9,11 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer, distances_of
 from pointsketch.pipelines.results.preview import preview_of
 from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import MORE_DELETES, space_of
 from pointsketch.transforms.rows import Slot, times
-from pointsketch.transforms.toolkit import WARM_QUERIES, spreads_of, with_swapped_axes_named
+from pointsketch.transforms.toolkit import WARM_QUERIES, spreads_of
 
 if TYPE_CHECKING:  # a plan needs Beam, and a saved sketch is queried without it
     from pointsketch.pipelines.planning.plan import Branch, Plan
@@ -67,7 +68,7 @@ def answer_of(
     centers, space = getattr(result, "centers", None), space_of(sketch)
     return Answer(
         problem=problem.name,
-        result=with_swapped_axes_named(result, sketch),
+        result=monitor.with_flags(result),
         cluster_ids=None if centers is None else tuple(range(len(centers))),
         options=problem.options,
         columns=columns,

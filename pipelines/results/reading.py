@@ -29,7 +29,7 @@ from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.results.answer import Answer, RowCounts, problem_of
 from pointsketch.pipelines.results.preview import Preview
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import InputError, Result
+from pointsketch.sketches import InputError, Notice, Result
 from pointsketch.sketches.toolkit import Floats, Ints
 from pointsketch.transforms.rows import times
 
@@ -130,7 +130,12 @@ def parse_answer(record: Mapping[str, Any]) -> Answer:
 def parse_result(kind: type[R], record: Mapping[str, Any]) -> R:
     """The inverse of `Result.as_dict`, by the types of the class's fields."""
     present = {name: hint for name, hint in _hints(kind).items() if record.get(name) is not None}
-    return kind(**{name: _parse_field(hint, record[name]) for name, hint in present.items()})
+    fields = {name: _parse_field(hint, record[name]) for name, hint in present.items()}
+    for name, codes in ("warnings", "warning_codes"), ("advice", "advice_codes"):
+        if record.get(codes):
+            pairs = zip(_parse_field(list[str], record[codes]), fields.get(name, ()), strict=True)
+            fields[name] = [Notice(*pair, is_advice=name == "advice") for pair in pairs]
+    return kind(**fields)
 
 
 _hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)

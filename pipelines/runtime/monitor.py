@@ -8,10 +8,13 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from pointsketch.sketches import Notice
+from pointsketch.sketches import Result
 from pointsketch.sketches.toolkit import Setting, voiced
+
+R = TypeVar("R", bound=Result)
 
 
 @dataclass
@@ -35,8 +38,16 @@ def tell(message: str) -> None:
         print(f"pointsketch: {printable(message)}", file=sys.stderr, flush=True)
 
 
-def warn(notice: Notice) -> None:
+def warn(notice: str) -> None:
     tell(f"warning: {voiced(notice, as_flag)}")
+
+
+def with_flags(result: R) -> R:
+    """The result, with its warnings and advice as the command words them."""
+    warnings, advice = (
+        [voiced(n, as_flag) for n in own] for own in (result.warnings, result.advice)
+    )
+    return replace(result, warnings=[*warnings], advice=[*advice])
 
 
 def as_flag(setting: Setting) -> str:
@@ -44,7 +55,8 @@ def as_flag(setting: Setting) -> str:
     flag = "--" + setting.name.replace("_", "-")
     if setting.value is None:
         return flag
-    value = setting.value if isinstance(setting.value, str) else ",".join(setting.value)
+    parts = (setting.value,) if isinstance(setting.value, str) else setting.value
+    value = ",".join(part if isinstance(part, str) else f"{part:g}" for part in parts)
     return f"{flag}={value}" if value.startswith("-") else f"{flag} {value}"
 
 

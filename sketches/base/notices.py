@@ -1,7 +1,7 @@
 """A warning, or a piece of advice, as a value. docs/warnings.md lists them by code."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Self
 
 OTHER = "other"
@@ -13,10 +13,13 @@ class Setting:
     """A setting that a remedy names, and perhaps the value that it suggests."""
 
     name: str
-    value: str | tuple[str, ...] | None = None
+    value: str | tuple[str | float, ...] | None = None
     in_python: str | None = None
     """What a program uses instead, if no argument has that name."""
 
+
+PRIMARY_KEY = Setting("primary_key", in_python="an `Upsert` step")
+CUMULATIVE = Setting("cumulative", in_python="a `RunningTotals` step")
 
 Words = tuple[str | Setting, ...]
 
@@ -97,14 +100,21 @@ def as_notice(warning: str) -> Notice:
     return warning if isinstance(warning, Notice) else Notice(OTHER, warning)
 
 
-def to_stored(notice: Notice) -> list[Any]:
-    """As JSON holds it. Its remedy stays in the voice that it has now."""
-    return [notice.code, notice.text, notice.remedy, notice.is_advice]
+def to_stored(warning: str) -> list[Any]:
+    """As JSON holds it, in no particular voice."""
+    notice = as_notice(warning)
+    words = [word if isinstance(word, str) else astuple(word) for word in notice._words]
+    return [notice.code, notice.text, words, notice.is_advice]
 
 
 def from_stored(stored: list[Any] | str) -> Notice:
     """Earlier releases stored the bare text."""
     if isinstance(stored, str):
         return as_notice(stored)
-    code, text, remedy, is_advice = stored
-    return Notice(code, text, remedy, is_advice=is_advice)
+    code, text, words, is_advice = stored
+    remedy = [word if isinstance(word, str) else _stored_setting(*word) for word in words]
+    return Notice(str(code), str(text), *remedy, is_advice=bool(is_advice))
+
+
+def _stored_setting(name: str, value: Any, in_python: str | None) -> Setting:
+    return Setting(str(name), tuple(value) if isinstance(value, list) else value, in_python)

@@ -13,7 +13,7 @@ from pointsketch.sketches.changes import regions
 from pointsketch.sketches.changes.evidence import Shift, Side
 from pointsketch.sketches.changes.regions import ONE_SIDED, Pair
 from pointsketch.sketches.core import checks
-from pointsketch.sketches.core.results import EMPTY, OK, Plain
+from pointsketch.sketches.core.results import EMPTY, OK, Plain, Qualified
 from pointsketch.sketches.core.sampled import PointSketch
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.guided.sketch import GuidedSketch
@@ -75,7 +75,7 @@ class Change(Plain):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Changes(Plain):
+class Changes(Qualified):
     """What `diff` found.
 
     Attributes:
@@ -152,7 +152,8 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
         changes += comparison.changes_in_cells((before, after), found)
     changes = [_with_rows(change, before, after) for change in changes]
     changes.sort(key=lambda c: (_KINDS.index(c.kind), -abs(c.size_after[0] - c.size_before[0])))
-    warnings = checks.unmatched_deletes(max(sample.unmatched for sample in samples))
+    unmatched = max(sample.unmatched for sample in samples)
+    warnings: list[str] = [*checks.unmatched_deletes(unmatched)]
     return Changes(**counts, changes=changes, clusters=len(found), warnings=warnings)
 
 

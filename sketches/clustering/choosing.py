@@ -6,6 +6,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import nearest
@@ -22,8 +26,14 @@ _LEAST_POINTS = 5
 
 _MOST_TRIED = 30
 
-NO_CLEAR_K = "no k makes clusters that stand apart or a clear bend in the cost; choose by the costs"
-AT_THE_LIMIT = "the suggestion is the largest k that was tried; try larger ones (--max-k)"
+NO_CLEAR_K = Notice(
+    "no-clear-k",
+    "no k makes clusters that stand apart or a clear bend in the cost",
+    "choose by the costs",
+)
+AT_THE_LIMIT = Notice(
+    "k-at-limit", "the suggestion is the largest k that was tried", "raise ", Setting("max_k")
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

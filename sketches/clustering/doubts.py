@@ -3,6 +3,9 @@
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats
+from pointsketch.sketches.base.notices import (
+    Notice,
+)
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.core.coordinates import Coordinates
@@ -39,7 +42,7 @@ def tolerance_of(partition: Partition) -> float:
 
 def coarse_cells(
     partition: Partition, picture: Clouds, lumps: Bools, centers: Floats, k: int, power: int
-) -> list[str]:
+) -> list[Notice]:
     """Warn if splitting some of the clouds that the solver saw might save more than the tolerance.
 
     A split takes a center from elsewhere, so it must gain more than the least useful one does.
@@ -59,13 +62,11 @@ def coarse_cells(
         gains = (split - spare[: len(split)]).clip(min=0)
     if k == 1 or gains.sum() / 2 <= tolerance_of(partition) * costs.sum():
         return []
-    return [
-        "many of the points fall in a few cells of the sketch, so better centers may well "
-        f"exist; {partition.remedy}"
-    ]
+    text = "many of the points fall in a few cells of the sketch, so better centers may well exist"
+    return [Notice("coarse-cells", text, *partition.remedy)]
 
 
-def misfit(partition: Partition, centers: Floats, power: int) -> list[str]:
+def misfit(partition: Partition, centers: Floats, power: int) -> list[Notice]:
     """Warn if sampled points, which had no say in the centers, would surely improve them."""
     cells, drawn = partition.cells, partition.drawn
     whole = cells.costs(nearest(cells.means, centers)[1] ** 2, power).sum()
@@ -77,10 +78,11 @@ def misfit(partition: Partition, centers: Floats, power: int) -> list[str]:
     share = gain - margin
     if share <= (_MISFIT_ADRIFT if partition.drift > _ADRIFT else _MISFIT):
         return []
-    return [
+    text = (
         "the data has drifted from the guide, or the guide is too small, so better centers "
-        f"would cost at least {share:.1%} less; {partition.remedy}"
-    ]
+        f"would cost at least {share:.1%} less"
+    )
+    return [Notice("drifted-guide", text, *partition.remedy)]
 
 
 def _next_gain(

@@ -6,6 +6,7 @@ clearly further.
 """
 
 import base64
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,6 +19,11 @@ from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.jit import inline, kernel
 from pointsketch.sketches.base.limits import MAX_K, whole
+from pointsketch.sketches.base.notices import (
+    Notice,
+    from_stored,
+    to_stored,
+)
 from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.queries import Clustering, Objective, power_of
 from pointsketch.sketches.core import checks
@@ -25,7 +31,7 @@ from pointsketch.sketches.core.distances import PointSet
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import EMPTY, OK
 from pointsketch.sketches.core.sketch import Sketch
-from pointsketch.sketches.core.spec import Spec
+from pointsketch.sketches.core.spec import Spec, added_later
 from pointsketch.sketches.core.updates import Updates, as_weights, total
 from pointsketch.sketches.tables import sums
 from pointsketch.sketches.tables.store import Shapes
@@ -47,7 +53,8 @@ _NEAREST = 2.0**-10
 class LloydSpec(Spec):
     """`centers` are doubles in steps of the grid, little-endian, row by row, in base 64.
 
-    `status` and `warnings` are those of the answer from which the first centers came.
+    `status` and `notices`, each as JSON, are those of the answer from which the first centers came.
+    Earlier releases kept the `warnings` as bare text.
     """
 
     grid: Grid
@@ -55,6 +62,7 @@ class LloydSpec(Spec):
     centers: str
     status: str
     warnings: tuple[str, ...]
+    notices: tuple[str, ...] = added_later(())
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,6 +70,11 @@ class LloydSpec(Spec):
         whole("the number of centers", len(self.places), 1, MAX_K)
         if not (np.abs(self.places) < _FURTHEST).all():
             raise InputError("a center is too far from the grid")
+        self.doubts  # noqa: B018  (which checks them)
+
+    @property
+    def doubts(self) -> list[Notice]:
+        return [from_stored(each) for each in (*self.warnings, *map(json.loads, self.notices))]
 
     @staticmethod
     def text_of(places: Floats) -> str:
@@ -121,7 +134,8 @@ class LloydSketch(Sketch[LloydSpec], kind="lloyd", spec=LloydSpec):
             power=power_of(objective),
             centers=LloydSpec.text_of(places),
             status=answer.status,
-            warnings=tuple(answer.warnings),
+            warnings=(),
+            notices=tuple(json.dumps(to_stored(warning)) for warning in answer.warnings),
         )
         super().__init__(spec)
 
@@ -237,7 +251,7 @@ class LloydSketch(Sketch[LloydSpec], kind="lloyd", spec=LloydSpec):
         )
         unmatched = checks.unmatched_deletes(-int(found.counts.clip(max=0).sum()))
         coarse = checks.coarse_grid(grid, mean) if self.count > len(order) else []
-        return checks.warned(result, [*spec.warnings, *unmatched, *coarse])
+        return checks.warned(result, [*spec.doubts, *unmatched, *coarse])
 
 
 @inline

@@ -8,11 +8,15 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError, refuse_many_unmatched
+from pointsketch.sketches.base.notices import (
+    Setting,
+    Words,
+)
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.tables.sample import Sample
 
-SMALLER_EPSILON = "ask for a smaller epsilon (--epsilon)"
+SMALLER_EPSILON = "ask for a smaller ", Setting("epsilon")
 
 UNSEEN = 3
 """By the rule of three, a sample may have missed whatever is worth this many of its points."""
@@ -37,7 +41,7 @@ class Partition:
     epsilon: float = 0.0
     """The relative error that the sketch was sized for, if any."""
 
-    remedy: str = SMALLER_EPSILON
+    remedy: Words = SMALLER_EPSILON
     """What to do if the cells prove too coarse."""
 
     drift: float = 0.0

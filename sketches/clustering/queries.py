@@ -8,6 +8,10 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, dot
 from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
@@ -18,15 +22,21 @@ from pointsketch.sketches.tables.sample import Z_95, Sample
 
 Objective = Literal["kmeans", "kmedian"]
 
-RARE_CLUSTERS = (
+RARE_CLUSTERS = Notice(
+    "rare-clusters",
     "some small clusters were found only by luck, so others have probably been missed and the "
-    f"cost may be far higher; {checks.MORE_MEMORY}"
+    "cost may be far higher",
+    *checks.MORE_MEMORY,
 )
 
-CROWDED_LEVELS = (
+CROWDED_LEVELS = Notice(
+    "crowded-levels",
     "the points fill too many cells for this sketch to notice a small, far cluster, so the cost "
-    "may be far higher; size the sketch for the number of clusters (--epsilon), or "
-    f"{checks.MORE_MEMORY}"
+    "may be far higher",
+    "size the sketch for the number of clusters with ",
+    Setting("epsilon"),
+    ", or ",
+    *checks.MORE_MEMORY,
 )
 
 _HIDDEN_SHARE = 0.5
@@ -176,7 +186,7 @@ def rounding_margin(sample: Sample, grid: Coordinates, distances: Floats, power:
     return sample.total(drifts) + Z_95 * noise
 
 
-def _blind(sample: Sample, cost: float, power: int) -> list[str]:
+def _blind(sample: Sample, cost: float, power: int) -> list[Notice]:
     """Warn if a cluster that is too small to be sampled by chance could be far enough to matter."""
     hidden = sample.weights.sum() / len(sample) * sample.blind_reach**power
     return [CROWDED_LEVELS] if hidden > _HIDDEN_SHARE * cost > 0 else []

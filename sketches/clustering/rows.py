@@ -7,6 +7,10 @@ from typing import Self
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.base.notices import (
+    PRIMARY_KEY,
+    Notice,
+)
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.coordinates import Coordinates
@@ -18,9 +22,12 @@ from pointsketch.sketches.tables.sample import Sample, margin_of
 
 EXAMPLES = 3
 
-KEPT_VALUES_DIFFER = (
+KEPT_VALUES_DIFFER = Notice(
+    "kept-values-differ",
     "some deletes matched no insert, perhaps only in their kept values, so examples and means may "
-    "be of deleted rows; make each delete repeat its insert's kept values, or use --primary-key"
+    "be of deleted rows",
+    "make each delete repeat its insert's kept values, or use ",
+    PRIMARY_KEY,
 )
 
 

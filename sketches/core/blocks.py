@@ -16,7 +16,7 @@ MAX_POSITION = 2**53
 
 NO_DELETES = (
     "an improving sketch takes inserts only, since no small sketch has vanishing error under "
-    "deletes; the fixed-size sketch (without --improving) takes them"
+    "deletes; the fixed-size sketch takes them"
 )
 
 

@@ -9,6 +9,13 @@ from dataclasses import replace
 from typing import TypeVar
 
 from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.base.notices import (
+    CUMULATIVE,
+    Notice,
+    Setting,
+    Words,
+    as_notice,
+)
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.metrics import EUCLIDEAN
@@ -17,7 +24,8 @@ from pointsketch.sketches.tables.sample import Sample
 
 R = TypeVar("R", bound=Result)
 
-MORE_MEMORY = "allow more memory (--memory)"
+MORE_MEMORY = "allow more ", Setting("memory")
+FINER_GRID = "use tighter ", Setting("bounds"), " or a finer ", Setting("resolution")
 
 _LEAST_ROUNDINGS = 10
 """Distances must be this many times the most that rounding moves a point. Any one distance is then
@@ -34,10 +42,12 @@ _DEFAULT_GRID_BITS = (21, 22)
 """The bits in the widest column of a grid whose resolution was derived from its bounds."""
 
 
-def warned(result: R, warnings: Iterable[str]) -> R:
-    """The result with these warnings added. An answer that is in doubt is never `exact`."""
-    found = list(dict.fromkeys([*result.warnings, *warnings]))
-    return replace(result, warnings=found, exact=result.exact and not found)
+def warned(result: R, notices: Iterable[str]) -> R:
+    """The result with these warnings and advice added. One that is in doubt is never `exact`."""
+    found = dict.fromkeys(map(as_notice, [*result.warnings, *result.advice, *notices]))
+    warnings: list[str] = [notice for notice in found if not notice.is_advice]
+    advice: list[str] = [notice for notice in found if notice.is_advice]
+    return replace(result, warnings=warnings, advice=advice, exact=result.exact and not warnings)
 
 
 def qualified(result: R, sample: Sample, warnings: Iterable[str] = ()) -> R:
@@ -60,61 +70,69 @@ def rounding(grid: Coordinates) -> float:
     return grid.rounding
 
 
-def coarse_grid(grid: Coordinates, distance: float) -> list[str]:
+def coarse_grid(grid: Coordinates, distance: float) -> list[Notice]:
     """Warn if the answer rests on distances of about `distance` steps, which rounding blurs."""
     if distance >= _LEAST_ROUNDINGS * rounding(grid):
         return []
+    matter = f"the distances that matter are about {distance * grid.resolution:.3g}"
     if not isinstance(grid, Grid):
-        return [
-            f"points were rounded by up to {grid.rounding * grid.resolution:.3g}, and the "
-            f"distances that matter are about {distance * grid.resolution:.3g}; sketch the live "
-            "rows anew, or use a finer resolution (--resolution)"
-        ]
-    return [
-        f"the grid is too coarse for this answer: points were rounded to steps of "
-        f"{grid.resolution:.3g}, and the distances that matter are about "
-        f"{distance * grid.resolution:.3g}; use tighter bounds (--bounds) or a finer resolution "
-        "(--resolution)"
-    ]
+        text = f"points were rounded by up to {grid.rounding * grid.resolution:.3g}, and {matter}"
+        remedy = "sketch the live rows anew, or use a finer ", Setting("resolution")
+        return [Notice("coarse-rounding", text, *remedy)]
+    text = (
+        "the grid is too coarse for this answer: points were rounded to steps of "
+        f"{grid.resolution:.3g}, and {matter}"
+    )
+    return [Notice("coarse-grid", text, *FINER_GRID)]
 
 
-def small_sample(sample: Sample, k: int, per_center: float = _POINTS_PER_CENTER) -> list[str]:
+def small_sample(sample: Sample, k: int, per_center: float = _POINTS_PER_CENTER) -> list[Notice]:
     """Warn if the sample has fewer than `per_center` points for each of k centers."""
     if sample.exact or len(sample) >= per_center * k:
         return []
     return [too_few(sample, k, MORE_MEMORY)]
 
 
-def too_few(sample: Sample, k: int, remedy: str) -> str:
-    return (
+def too_few(sample: Sample, k: int, remedy: Words) -> Notice:
+    text = (
         f"a sample of {len(sample):,} points is too small for {k:,} centers, so the centers may be "
-        f"poor and their cost understated; {remedy}, or ask for fewer centers"
+        "poor and their cost understated"
     )
+    return Notice("small-sample", text, *remedy, ", or ask for fewer centers")
 
 
-def sums_disagree(remedy: str) -> str:
-    return (
+def sums_disagree(remedy: Words) -> Notice:
+    text = (
         "the exact sums hold a cost that the sample does not show, so it has missed a small, far "
-        f"cluster, and the true cost may be anywhere up to `certain_upper`; {remedy}"
+        "cluster, and the true cost may be anywhere up to `certain_upper`"
     )
+    return Notice("hidden-cost", text, *remedy)
 
 
-def unexplained_mass(sample: Sample, values: Floats) -> list[str]:
+def unexplained_mass(sample: Sample, values: Floats) -> list[Notice]:
     """Warn if heavy points that the sample missed could move the total of `values` by much."""
     if sample.blind_margin(values) <= _BLIND_SHARE * sample.total(values):
         return []
-    return [
+    text = (
         "some heavily repeated points were not recovered, so the sample does not explain all of "
-        f"the mass and other points stand in for them; {MORE_MEMORY}"
-    ]
+        "the mass and other points stand in for them"
+    )
+    return [Notice("heavy-points", text, *MORE_MEMORY)]
 
 
-def unmatched_deletes(count: int) -> list[str]:
+def unmatched_deletes(count: int) -> list[Notice]:
     """Warn if any deletes, of which `count` were seen, matched no insert."""
     if not count:
         return []
     return [
-        f"at least {count:,} of the deletes matched no insert, and the answer is about the other "
-        "points; make each delete repeat its insert's values exactly, and use --cumulative or "
-        "--start-from if the inserts came in an earlier window or job"
+        Notice(
+            "unmatched-deletes",
+            f"at least {count:,} of the deletes matched no insert, and the answer is about the "
+            "other points",
+            "make each delete repeat its insert's values exactly, and use ",
+            CUMULATIVE,
+            " or ",
+            Setting("start_from", in_python="the sum with the earlier sketch"),
+            " if the inserts came in an earlier window or job",
+        )
     ]

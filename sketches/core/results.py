@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pointsketch.sketches.base.notices import Notice, as_notice
+
 OK = "ok"
 EMPTY = "empty"
 
@@ -44,8 +46,31 @@ class Plain:
         return isinstance(other, type(self)) and self.as_dict() == other.as_dict()
 
 
+class Qualified(Plain):
+    """What may come with warnings, whose codes are then part of `as_dict`."""
+
+    warnings: list[str]
+
+    @property
+    def warning_codes(self) -> list[str]:
+        """The code of each of `warnings`, which stays the same from release to release."""
+        return [as_notice(warning).code for warning in self.warnings]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields and `warning_codes`, as plain values that JSON can hold.
+
+        Returns:
+            A dict by field name, in which arrays are lists.
+
+        Example:
+            >>> Result(count=3).as_dict()["warning_codes"]
+            []
+        """
+        return super().as_dict() | {"warning_codes": self.warning_codes}
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result(Plain):
+class Result(Qualified):
     """The answer to a query, or in `status` the reason why there is none.
 
     Attributes:
@@ -56,7 +81,8 @@ class Result(Plain):
         exact: Whether every live point was recovered, and no warning casts doubt on the answer.
         error_bound: The relative error that an improving sketch has reached, at 95% confidence.
         status: "ok", "empty", or the reason why there is no answer.
-        warnings: Reasons to doubt this answer, each with its remedy. Usually there are none.
+        warnings: Reasons to doubt this answer, each a `Notice`. Usually there are none.
+        advice: A `Notice` for each column that may not mean what it was taken to.
         sample_size: How many distinct points the answer rests on, if it comes from a sample.
         cluster_ids: From `TrackClusters`: for each center, a number that stays with its cluster.
 
@@ -77,9 +103,27 @@ class Result(Plain):
     error_bound: float | None = None
     status: str = OK
     warnings: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
     sample_size: int | None = None
     cluster_ids: tuple[int, ...] | None = field(default=None, repr=False, metadata={_ASIDE: True})
     _origin: Origin | None = field(default=None, repr=False, metadata={_ASIDE: True})
+
+    @property
+    def advice_codes(self) -> list[str]:
+        """The code of each piece of `advice`."""
+        return [as_notice(advice).code for advice in self.advice]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields, `warning_codes` and `advice_codes`, as plain values that JSON can hold.
+
+        Returns:
+            A dict by field name, in which arrays are lists.
+
+        Example:
+            >>> Result(count=3).as_dict()["count"]
+            3
+        """
+        return super().as_dict() | {"advice_codes": self.advice_codes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give a result that an earlier release pickled the defaults of the fields it lacks."""
@@ -94,6 +138,8 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, Notice):
+        return str(value)
     if isinstance(value, Plain):
         return value.as_dict()
     return value

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,6 +11,10 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Columns, Floats
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.base.limits import memory_for
+from pointsketch.sketches.base.notices import (
+    Notice,
+)
+from pointsketch.sketches.core import columns
 from pointsketch.sketches.core.buffered import (
     BufferedSketch,
     BufferedSpec,
@@ -76,6 +80,9 @@ class SampledSpec(BufferedSpec):
         return {**super().shapes(), **self.sampler.shapes(self.layout)}
 
 
+_ADVISED_POINTS = 1000
+"""So many points give a column's spread to a few percent, and advice is about factors."""
+
 P = TypeVar("P", bound=Spec, covariant=True)
 
 
@@ -106,6 +113,11 @@ class PointSketch(Sketch[P]):
         if self._drawn is None:
             self._drawn = self._draw()
         return self._drawn
+
+    def _about_columns(self) -> Iterator[Notice]:
+        yield from columns.swapped_axes(self._coordinates)
+        if (seen := preview_points(self, _ADVISED_POINTS)) is not None:
+            yield from columns.advice_on(self._coordinates, *seen)
 
 
 G = TypeVar("G", bound=SampledSpec, covariant=True)

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,11 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.limits import MAX_TABLE_BYTES
+from pointsketch.sketches.base.notices import (
+    Notice,
+)
 from pointsketch.sketches.core import container, packing
+from pointsketch.sketches.core.checks import warned
 from pointsketch.sketches.core.frames import column_names
 from pointsketch.sketches.core.results import EMPTY, Result
 from pointsketch.sketches.core.spec import Spec
@@ -413,9 +417,13 @@ class Sketch(ABC, Generic[S]):
         try:
             if self._count < 0:
                 raise NoAnswerError(MORE_DELETES)
-            return solve()
+            return warned(solve(), self._about_columns())
         except NoAnswerError as reason:
             return result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
+
+    def _about_columns(self) -> Iterable[Notice]:
+        """What goes with every answer, whatever was asked."""
+        return ()
 
 
 @cache

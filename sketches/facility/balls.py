@@ -11,6 +11,9 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import MORE_DELETES, BadRowsError, NoAnswerError
 from pointsketch.sketches.base.limits import at_least, positive, whole
+from pointsketch.sketches.base.notices import (
+    Notice,
+)
 from pointsketch.sketches.clustering.sketch import CoresetSketch
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
@@ -27,9 +30,11 @@ from pointsketch.sketches.tables.store import Shapes
 
 NO_DELETES = "the random-order method takes inserts only; use the one-pass or two-pass method"
 
-NOT_SHUFFLED = (
+NOT_SHUFFLED = Notice(
+    "not-shuffled",
     "the two halves of the stream differ too much for it to be in random order, or a few rows "
-    "weigh too much; shuffle the rows, or use the one-pass or two-pass method"
+    "weigh too much",
+    "shuffle the rows, or use the one-pass or two-pass method",
 )
 
 _UNEVEN = 0.2

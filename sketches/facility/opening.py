@@ -8,6 +8,9 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.base.notices import (
+    Notice,
+)
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import nearest
@@ -134,10 +137,11 @@ def with_rounding(result: Facilities, grid: Grid) -> Facilities:
     assert result.upper is not None
     warnings = checks.coarse_grid(grid, result.estimate / result.count / grid.resolution)
     if result.cost is not None and result.cost > _WORST_COST * result.upper:
-        warnings.append(
+        text = (
             "more facilities are needed than the sample can place, so those given cost "
-            f"{result.cost / result.estimate:.1f} times the estimate; {checks.MORE_MEMORY}"
+            f"{result.cost / result.estimate:.1f} times the estimate"
         )
+        warnings.append(Notice("too-many-facilities", text, *checks.MORE_MEMORY))
     moved = result.count * checks.rounding(grid) * grid.resolution
     widened = replace(result, lower=max(result.lower - moved, 0.0), upper=result.upper + moved)
     return checks.warned(widened, warnings)

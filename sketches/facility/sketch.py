@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 
 from pointsketch.sketches.base.limits import memory_for, positive
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import SampledSketch, SampledSpec
@@ -31,9 +35,14 @@ and map data in 2 to 4 dimensions, their error was about 10% and the sample's ab
 _DOUBTFUL = 1.5
 """A sparse sample's estimate is trusted if it needed less than this correction."""
 
-SPARSE_SAMPLE = (
+SPARSE_SAMPLE = Notice(
+    "sparse-sample",
     "the sample is too sparse to see the points' neighbours, so the estimate may be off by a "
-    f"factor of 2; use two passes (--method two-pass), or {checks.MORE_MEMORY}"
+    "factor of 2",
+    "use ",
+    Setting("method", "two-pass", in_python="a second pass"),
+    ", or ",
+    *checks.MORE_MEMORY,
 )
 
 _MOST_LEVEL_BYTES = 8_000_000
@@ -131,7 +140,7 @@ class FacilitySketch(SampledSketch[FacilitySpec], kind="facility", spec=Facility
         )
         return with_rounding(checks.qualified(result, sample, warnings), self.grid)
 
-    def _estimate(self, sample: Sample, probes: Probes, sparse: bool) -> tuple[float, list[str]]:
+    def _estimate(self, sample: Sample, probes: Probes, sparse: bool) -> tuple[float, list[Notice]]:
         """Σ r_p in steps, and a warning if the sample says too little about it."""
         levels, opening_cost = self._spec.levels, self._spec.opening_cost / self.grid.resolution
         low, high = probes.total(probes.low), probes.total(probes.high)

@@ -9,6 +9,10 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import NoAnswerError
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import PointSet, distances
 from pointsketch.sketches.core.grid import Grid
@@ -21,7 +25,10 @@ from pointsketch.sketches.tables.sample import Sample
 
 R = TypeVar("R", bound=Result)
 
-_GUIDE = "fit a guide to a sample of the current data (--guide)"
+_GUIDE = (
+    "give a sample of the current data as ",
+    Setting("guide", in_python="a `GuidedKCenterSketch`'s guide"),
+)
 
 _FAR_BEYOND = 1.5
 """A radius is in doubt if unseen points are likely to lie this many times as far out."""
@@ -211,28 +218,31 @@ class Queries:
         assert result.upper is not None
         grain = float(self.grid.lengths(self.summary.grain)) * self.grid.resolution
         if doubted:
-            warnings.append(
+            text = (
                 f"points that the sketch did not recover may well make the {doubted} far greater, "
-                f"up to {result.upper:.4g}; {_GUIDE}, or {checks.MORE_MEMORY}"
+                f"up to {result.upper:.4g}"
             )
+            warnings.append(Notice("unseen-points", text, *_GUIDE, ", or ", *checks.MORE_MEMORY))
         elif (
             not self.epsilon
             and result.upper > _LOOSE * result.estimate
             and grain > result.estimate * (_FAR_BEYOND - 1)
         ):
-            warnings.append(
+            text = (
                 "the bounds are far apart: the estimate is for the points that were recovered, "
-                f"and a lone point could lie unseen as far out as {result.upper:.4g}; {_GUIDE}"
+                f"and a lone point could lie unseen as far out as {result.upper:.4g}"
             )
+            warnings.append(Notice("loose-bounds", text, *_GUIDE))
         elif (
             self.epsilon
             and min(grain / _GRAINS, result.upper - result.estimate)
             > self.epsilon * result.estimate
         ):
-            warnings.append(
+            text = (
                 f"the points fill too many cells for epsilon = {self.epsilon:g}, so the radius may "
-                "be further from the best; raise --doubling-dimension"
+                "be further from the best"
             )
+            warnings.append(Notice("wide-cover", text, "raise ", Setting("doubling_dimension")))
         if not (self.sample.exact and len(self.sample) == self.count <= free_points):
             warnings += checks.coarse_grid(self.grid, result.estimate / self.grid.resolution)
         unmatched = max(self.sample.unmatched, self.summary.unmatched)

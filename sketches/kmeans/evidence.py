@@ -8,7 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints, dot
 from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError, refuse_many_unmatched
-from pointsketch.sketches.clustering.partition import Partition
+from pointsketch.sketches.clustering.partition import SMALLER_EPSILON, Partition
 from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.core.results import EMPTY
 from pointsketch.sketches.kmeans.holding import Holding
@@ -18,7 +18,7 @@ from pointsketch.sketches.kmeans.spec import KMeansSpec
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
 
-_REMEDY = "ask for a smaller epsilon (--epsilon), or sketch the live rows anew"
+_REMEDY = *SMALLER_EPSILON, ", or sketch the live rows anew"
 
 
 @dataclass(frozen=True, eq=False)

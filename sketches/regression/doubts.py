@@ -6,6 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 
 _DEVIATIONS = 4.5
 """Chance alone passes this many standard deviations about once in 20,000 sketches."""
@@ -13,10 +17,11 @@ _DEVIATIONS = 4.5
 _LEAST_STEPS = 100
 """Values of this many steps are right to 1%, and their squares' sum to far better."""
 
-_TIGHTER = "give tighter magnitudes (--bounds), or use the exact sketch (without --improving)"
+_EXACT = ", or use the exact sketch in place of ", Setting("improving", in_python="`SignSketch`")
+_TIGHTER = "give tighter ", Setting("bounds", in_python="`magnitudes`"), *_EXACT
 
 
-def shared_positions(parts: list[Floats], count: int) -> list[str]:
+def shared_positions(parts: list[Floats], count: int) -> list[Notice]:
     """Warn if rows share positions: they then share signs, and act as one row, their sum.
 
     The column of ones has a squared norm of `count` if every row has its own position, and of m
@@ -28,26 +33,33 @@ def shared_positions(parts: list[Floats], count: int) -> list[str]:
     sharing = squares.sum() / max(count, 1)
     if sharing <= 1 + _DEVIATIONS * deviation:
         return []
-    return [
+    text = (
         f"about {sharing:,.1f} rows share each position, so the answer may be far outside its "
-        "bounds; give each row its own position (leave out --position-column), or use the exact "
-        "sketch (without --improving)"
-    ]
+        "bounds"
+    )
+    remedy = "leave out ", Setting("position_column", in_python="the positions"), *_EXACT
+    return [Notice("shared-positions", text, *remedy)]
 
 
 def coarse_columns(
     parts: list[Floats], count: int, steps: Floats, names: Sequence[str]
-) -> list[str]:
+) -> list[Notice]:
     """Warn of the first column whose values are so far below its magnitude that few bits remain."""
     sizes = np.linalg.norm(np.vstack(parts)[:, 1:], axis=0) / math.sqrt(max(count, 1))
     return [
-        f"column {names[j]!r} was rounded to steps of {steps[j]:.3g}, which is too coarse for "
-        f"values of about {sizes[j]:.3g}; {_TIGHTER}"
+        Notice(
+            "coarse-column",
+            f"column {names[j]!r} was rounded to steps of {steps[j]:.3g}, which is too coarse for "
+            f"values of about {sizes[j]:.3g}",
+            *_TIGHTER,
+        )
         for j in np.flatnonzero(sizes < _LEAST_STEPS * steps)[:1]
     ]
 
 
-def drowned_residuals(stacked: Floats, residual: float, rounding: float, step: float) -> list[str]:
+def drowned_residuals(
+    stacked: Floats, residual: float, rounding: float, step: float
+) -> list[Notice]:
     """Warn if a few huge rows set the magnitudes, and rounding may be much of the residual.
 
     A perfect fit also leaves nothing but rounding, but there the typical target keeps its bits.
@@ -55,4 +67,5 @@ def drowned_residuals(stacked: Floats, residual: float, rounding: float, step: f
     targets = np.abs(stacked[stacked.any(axis=1), -1])
     if rounding <= residual / 10 or np.median(targets) >= _LEAST_STEPS**2 * step:
         return []
-    return [f"rounding to steps of {step:.3g} is too coarse for these residuals; {_TIGHTER}"]
+    text = f"rounding to steps of {step:.3g} is too coarse for these residuals"
+    return [Notice("coarse-residuals", text, *_TIGHTER)]

@@ -13,6 +13,10 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError
+from pointsketch.sketches.base.notices import (
+    Notice,
+    Setting,
+)
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.regression.products import BigInts
 
@@ -86,10 +90,14 @@ def solve(
             variance = residual / (count - len(fitted))
             errors[fitted] = [abs(variance * swept[j, j]).sqrt() for j in fitted]
         noise = _SIGNIFICANT**2 * residual / max(count - len(fitted), 1)
-        warnings = [
-            f"column {names[j - 1]!r} is a combination of those before it to about 7 digits, which "
-            "is all that float32 holds, so their slopes are mostly rounding; drop it, or use a "
-            "ridge"
+        warnings: list[str] = [
+            Notice(
+                "collinear-column",
+                f"column {names[j - 1]!r} is a combination of those before it to about 7 digits, "
+                "which is all that float32 holds, so their slopes are mostly rounding",
+                "drop it, or give a ",
+                Setting("ridge"),
+            )
             for j in faint
             if coefficients[j] ** 2 < abs(noise * swept[j, j])
         ]

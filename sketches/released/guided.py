@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from pointsketch.sketches.base.limits import MAX_K, whole
+from pointsketch.sketches.base.notices import (
+    Setting,
+)
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.sketch import ClusteringSketch
 from pointsketch.sketches.core.grid import Grid
@@ -14,7 +17,7 @@ from pointsketch.sketches.guided.sketch import GuidedSketch, GuidedSpec, anchors
 from pointsketch.sketches.released.strays import with_certain, with_strays
 from pointsketch.sketches.tables.sample import Sample
 
-REFIT = "fit the guide to a larger sample of the current data (--guide), for this k"
+REFIT = "give as ", Setting("guide"), " a larger sample of the current data, for this k"
 
 
 class GuidedCoresetSketch(

@@ -18,7 +18,7 @@ from pointsketch.sketches import (
     Sketch,
     Updates,
 )
-from pointsketch.sketches.toolkit import EUCLIDEAN, Ints, space_of
+from pointsketch.sketches.toolkit import EUCLIDEAN, Ints, latitude_first, space_of
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import POINT, Fields, for_python
 from pointsketch.transforms.rows import (
@@ -32,7 +32,6 @@ from pointsketch.transforms.rows import (
     envelope,
     find,
     fold,
-    latitude_first,
     listing,
     ops,
 )

@@ -9,7 +9,6 @@ import numpy as np
 from pointsketch.sketches import Result, Sketch, toolkit
 from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
 from pointsketch.transforms.labels.base import Distances
-from pointsketch.transforms.rows import latitude_first
 
 R = TypeVar("R")
 
@@ -25,25 +24,7 @@ def with_origin(result: R, sketch: Sketch[Any], columns: Sequence[str] | None = 
         scale=grid.scale if grid else None,
         metric=grid.metric if grid else None,
     )
-    return replace(with_swapped_axes_named(result, sketch), _origin=origin)
-
-
-def with_swapped_axes_named(result: R, sketch: Sketch[Any]) -> R:
-    """The result, with a warning if its sketch has a longitude where the latitude belongs.
-
-    A spec cannot be put in order afterwards, since the sketch would no longer add to its kin.
-    """
-    grid = toolkit.space_of(sketch)
-    if not (isinstance(result, Result) and grid and grid.metric == "geo" and grid.columns):
-        return result
-    ordered = latitude_first(grid.columns)
-    warning = (
-        f"this sketch takes {grid.columns[0]!r} as the latitude, so its distances are wrong; "
-        f"make a new one with the columns {', '.join(ordered)}"
-    )
-    if ordered == tuple(grid.columns) or warning in result.warnings:
-        return result
-    return replace(result, warnings=[*result.warnings, warning], exact=False)
+    return replace(result, _origin=origin)
 
 
 def with_spreads(result: R, sketch: Sketch[Any]) -> R:

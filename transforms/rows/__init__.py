@@ -38,7 +38,6 @@ from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
 from pointsketch.transforms.rows.defaults import CATEGORY, INDEX, PARTITION
 from pointsketch.transforms.rows.digests import ids_of_updates, is_first, tally_of_repeats
-from pointsketch.transforms.rows.geography import latitude_first
 from pointsketch.transforms.rows.grid_advice import grid_warnings
 from pointsketch.transforms.rows.intake import Intake
 from pointsketch.transforms.rows.lists import usual_length
@@ -113,7 +112,6 @@ __all__ = [
     "is_first",
     "is_vector",
     "latest_rows",
-    "latitude_first",
     "listing",
     "numbered",
     "require",

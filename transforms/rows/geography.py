@@ -1,14 +1,10 @@
 """Which columns are the latitude and the longitude, which the geo metric takes in that order."""
 
-import re
 from collections.abc import Sequence
 
 from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import axis_of
 from pointsketch.transforms.rows.names import listing
-
-_LATITUDE = {"lat", "latitude", "latitud"}
-_LONGITUDE = {"lon", "lng", "long", "longitude", "longitud"}
-_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 
 
 def axes_of(place: str) -> tuple[str, str]:
@@ -21,8 +17,8 @@ def chosen_among(numeric: Sequence[str], points: Sequence[str]) -> tuple[str, ..
 
     Raises `InputError` if the table has several.
     """
-    latitudes = [name for name in numeric if _axis(name) == "latitude"]
-    longitudes = [name for name in numeric if _axis(name) == "longitude"]
+    latitudes = [name for name in numeric if axis_of(name) == "latitude"]
+    longitudes = [name for name in numeric if axis_of(name) == "longitude"]
     pairs = list(zip(latitudes, longitudes, strict=False))
     if len(latitudes) == len(longitudes) == 1:
         return pairs[0]
@@ -35,21 +31,9 @@ def chosen_among(numeric: Sequence[str], points: Sequence[str]) -> tuple[str, ..
     )
 
 
-def latitude_first(columns: Sequence[str]) -> tuple[str, ...]:
-    """Two columns with the latitude first, if their names tell. Others stay as they are.
-
-    >>> in_order(["pickupLng", "pickupLat"]), in_order(["b", "a"])
-    (('pickupLat', 'pickupLng'), ('b', 'a'))
-    """
-    axes = [_axis(name) for name in columns]
-    if axes in (["longitude", "latitude"], ["longitude", None], [None, "latitude"]):
-        return columns[1], columns[0]
-    return tuple(columns)
-
-
 def assumed_order(coordinates: Sequence[str]) -> str | None:
     """What is assumed of two coordinates whose names do not tell, and how to have it otherwise."""
-    if len(coordinates) != 2 or any(map(_axis, coordinates)):
+    if len(coordinates) != 2 or any(map(axis_of, coordinates)):
         return None
     first, second = coordinates
     other = axes_of(first.removesuffix("[0]")) if first.endswith("[0]") else (second, first)
@@ -57,12 +41,3 @@ def assumed_order(coordinates: Sequence[str]) -> str | None:
         f"taking {first!r} as the latitude and {second!r} as the longitude; "
         f"if they are the other way round, give --columns {','.join(other)}"
     )
-
-
-def _axis(name: str) -> str | None:
-    words = {word.lower() for word in _WORD.findall(name)}
-    is_latitude = bool(words & _LATITUDE) or name.endswith(".y")
-    is_longitude = bool(words & _LONGITUDE) or name.endswith(".x")
-    if is_latitude == is_longitude:
-        return None
-    return "latitude" if is_latitude else "longitude"

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_DIMENSION, whole
+from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_DIMENSION, latitude_first, whole
 from pointsketch.transforms.rows import (
     defaults,
     envelope,
@@ -171,7 +171,7 @@ class Schema:
         if len(self.columns) == 1:
             place = self.columns[0].removesuffix(".coordinates").removesuffix(".wkb")
             return replace(self, columns=geography.axes_of(place))
-        return replace(self, columns=geography.latitude_first(self.columns))
+        return replace(self, columns=latitude_first(self.columns))
 
     def fitted(self, chunk: Chunk, complete: bool) -> "Schema":
         """Fill in what the job left open. `complete` says that the chunk has every column."""

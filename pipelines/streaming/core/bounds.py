@@ -16,9 +16,15 @@ from pointsketch.pipelines.planning.plan import Branch, Plan, plan_stream
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, widening
-from pointsketch.sketches.toolkit import EUCLIDEAN, can_widen, space_of, without_guide
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    can_widen,
+    latitude_first,
+    space_of,
+    without_guide,
+)
 from pointsketch.transforms import QueryFn
-from pointsketch.transforms.rows import latitude_first, times
+from pointsketch.transforms.rows import times
 
 _FIRST_STEPS = 2**18
 """With a resolution but no bounds, the innermost grid reaches so far from 0; with neither, to 1."""
