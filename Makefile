@@ -24,7 +24,7 @@ demo-pubsub: .venv/.pubsub build/pstest
 demo-cdc: .venv/.kafka build/kafka build/debezium
 	@$(ISOLATED) $(BIN)/python -m tests.services.demo_cdc
 
-test: .venv/.test build/.kernels
+test: .venv/.test
 	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/services
 
 # These tools do not follow the mapping of the folders into one package, so links stand for it.
@@ -63,7 +63,7 @@ test-install:
 		env/bin/pip uninstall -q -y pointsketch; \
 	done
 
-test-shell: .venv/.test build/.kernels
+test-shell: .venv/.test
 	$(BIN)/pytest -q -n auto tests/services/test_shell.py
 
 test-pubsub: .venv/.test .venv/.pubsub build/pstest
@@ -75,11 +75,11 @@ test-stores: .venv/.test .venv/.stores
 test-report: .venv/.test .venv/.browser
 	$(ISOLATED) $(BIN)/pytest -q tests/services/test_browser.py
 
-test-cluster: build/cluster/.env build/.kernels build/flink build/prism build/spark
+test-cluster: build/cluster/.env build/flink build/prism build/spark
 	$(ISOLATED) build/cluster/bin/pytest -q \
 		tests/services/test_flink.py tests/services/test_prism.py tests/services/test_spark.py
 
-test-kafka: build/cluster/.env build/.kernels build/kafka build/debezium build/postgres \
+test-kafka: build/cluster/.env build/kafka build/debezium build/postgres \
 		build/flink build/pstest
 	$(ISOLATED) build/cluster/bin/pytest -q \
 		$(addprefix tests/services/test_,kafka.py soak.py cdc.py kafka_flink.py transforms_flink.py)
@@ -103,11 +103,6 @@ clean:
 .venv/.test .venv/.pubsub .venv/.kafka .venv/.browser .venv/.docs .venv/.plot .venv/.stores: .venv/.%: .venv/.base
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@
-
-# numba notices a change in a kernel's own file, but not in the helpers that it inlines.
-build/.kernels: $(wildcard sketches/*/*.py)
-	find sketches transforms -name '*.nb[ic]' -delete
-	mkdir -p build && touch $@
 
 build/pstest: tests/services/pubsub/main.go tests/services/pubsub/go.mod
 	cd tests/services/pubsub && go build -o $(CURDIR)/$@ .

@@ -5,15 +5,17 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from pointsketch.sketches.base.kernel_cache import KernelCache
+from pointsketch.sketches.base.numba_internals import set_cache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(F, numba.njit(function, cache=True, **options))
-    except RuntimeError:  # no writable folder for the cache: compile in each process
-        return cast(F, numba.njit(function, **options))
+    compiled = numba.njit(function, **options)
+    set_cache(compiled, KernelCache(compiled))
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:

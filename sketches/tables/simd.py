@@ -4,12 +4,11 @@ They use IR for any little-endian processor, and are callable from kernels alone
 array and an offset, with no bounds check.
 """
 
-import os
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from pointsketch.sketches.base.jit import inline
@@ -21,9 +20,9 @@ LANES = 4
 LINE = 2 * LANES
 """The words in a cache line, which `add_line` adds at once."""
 
-_STATED = os.environ.get("NUMBA_CPU_FEATURES")
+_STATED = config.CPU_FEATURES
 _FEATURES = binding.get_host_cpu_features().flatten() if _STATED is None else _STATED
-"""Those for which numba compiles. Cached kernels hold the shape below, and go by these."""
+"""Those for which numba compiles. Under NUMBA_CPU_NAME=generic there are none, on any host."""
 
 PRODUCT_ROWS, PRODUCT_LANES = 6, 64 if "+avx512bw" in _FEATURES else 16
 """The shape of `pair_products`' result, which just fits in the processor's vector registers."""

@@ -37,6 +37,11 @@ def test_compiling_is_announced_once():
 def test_the_lanes_follow_the_features_that_cached_kernels_were_compiled_for():
     """A worker image states them, so that its kernels serve any host."""
     code = "from pointsketch.sketches.tables import simd; print(simd.PRODUCT_LANES)"
-    for features, lanes in ("+avx,+avx2", 16), ("+avx2,+avx512bw", 64):
-        stated = os.environ | {"NUMBA_CPU_FEATURES": features}
-        assert int(subprocess.check_output([sys.executable, "-c", code], env=stated)) == lanes
+    others = {name: value for name, value in os.environ.items() if "NUMBA_CPU" not in name}
+    for stated, lanes in [
+        ({"NUMBA_CPU_FEATURES": "+avx,+avx2"}, 16),
+        ({"NUMBA_CPU_FEATURES": "+avx2,+avx512bw"}, 64),
+        ({"NUMBA_CPU_NAME": "generic"}, 16),
+    ]:
+        printed = subprocess.check_output([sys.executable, "-c", code], env=others | stated)
+        assert int(printed) == lanes
