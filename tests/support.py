@@ -8,6 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist
 
+from pointsketch.pipelines.runtime.monitor import as_flag
+from pointsketch.sketches.toolkit import voiced
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -20,6 +23,11 @@ def blobs(count, dimension, seed=0, centers=8):
 def spans(points, centers):
     """Each point's distance to its nearest center."""
     return cdist(points, centers).min(axis=1)
+
+
+def as_flags(notices):
+    """The notices in one text, as the command words them."""
+    return "\n".join(f"warning: {voiced(notice, as_flag)}" for notice in notices)
 
 
 def write_parquet(path, **columns):

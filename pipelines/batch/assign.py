@@ -21,11 +21,12 @@ from pointsketch.pipelines.results.answer import (
     distances_of,
     place_of,
     problem_of,
+    with_notices,
 )
 from pointsketch.pipelines.results.answering import ROLES
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError, Regression
+from pointsketch.sketches import InputError, Notice, Regression
 from pointsketch.transforms.rows import Batch, Schema, envelope, find
 from pointsketch.transforms.toolkit import Labeller, LabelTotals
 
@@ -66,11 +67,10 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
         audits = labelled.evidence | beam.GroupByKey() | beam.Map(_audit, solutions, settled)
         wanted = {"audits": audits, "tallies": tallies, "unmatched": labelled.unmatched}
         outputs = session.collect("assigning", pipeline, wanted)
-        rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
+        tally = session.finish_reading(outputs["tallies"])
         if unmatched := sum(outputs["unmatched"]):
-            monitor.tell(
-                f"warning: {unmatched:,} rows have no result for their key and time, and no label"
-            )
+            text = f"{unmatched:,} rows have no result for their key and time, and no label"
+            monitor.warn(Notice("unlabelled-rows", text, "give results that cover them"))
         if job.output:
             addresses.sink(job.output, job).write(map(json.loads, session.scratch.lines("labels")))
             monitor.tell(f"wrote the labelled rows to {job.output}")
@@ -78,7 +78,8 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
             monitor.tell("give --output to write each row with its label")
     audited = {index: parse_answer(record) for index, record in outputs["audits"]}
     _tell_other_counts([(solutions.all[i].answer, audited[i]) for i in sorted(audited)])
-    return [replace(audited[index], rows=rows) for index in sorted(audited)]
+    answers = (with_notices(audited[index], tally.notices) for index in sorted(audited))
+    return [replace(answer, rows=RowCounts.of(tally)) for answer in answers]
 
 
 def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
@@ -99,9 +100,8 @@ def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
         raise InputError("the results have a key each, so give --key-column")
     if answer.window_end and not schema.time:
         raise InputError("the results have a window each, so give --time-column")
-    schema, _ = preflight.fitted_schema(
-        job, inputs, schema if answer.key else replace(schema, key=None)
-    )
+    schema = schema if answer.key else replace(schema, key=None)
+    schema = preflight.top_of(job, inputs, schema).schema
     expected = len(answer.scale or answer.columns or schema.coordinates)
     if len(schema.coordinates) != expected:
         raise InputError(
@@ -180,14 +180,17 @@ def _audit(
     index, parts = element
     solution = solutions.all[index]
     solution = replace(solution, labeller=settled.get(index, solution.labeller))
-    return index, solution.audited(list(parts)).as_dict()
+    return index, with_notices(solution.audited(list(parts)), ()).as_dict()
 
 
 def _tell_other_counts(pairs: Sequence[tuple[Answer, Answer]]) -> None:
     for answer, audited in pairs:
         if answer.result.count != audited.result.count:
-            monitor.tell(
-                f"warning: a result is about {answer.result.count:,} points, and this input has "
-                f"{audited.result.count:,} for it; the exact values are about this input"
+            text = (
+                f"a result is about {answer.result.count:,} points, and this input has "
+                f"{audited.result.count:,} for it, which the exact values are about"
+            )
+            monitor.warn(
+                Notice("other-rows", text, "to check a result, give the rows it came from")
             )
             return

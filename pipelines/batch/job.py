@@ -17,7 +17,8 @@ from pointsketch.pipelines.batch.splits import HALVES
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_files
-from pointsketch.pipelines.results.answer import Answer, RowCounts
+from pointsketch.pipelines.planning.snapshots import no_snapshot
+from pointsketch.pipelines.results.answer import Answer, RowCounts, with_notices
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
@@ -43,8 +44,9 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         pipeline = session.runner.pipeline()
         plan.keep_specs_in(session.scratch.spill or session.scratch.folder)
         outputs = session.collect("sketching", pipeline, _build(pipeline, cluster_ids, reader))
-        rows = RowCounts.of(session.finish_reading(outputs["tallies"]))
-        found = _in_order(plan, outputs["answers"])
+        tally = session.finish_reading(outputs["tallies"])
+        notices, rows = [*plan.notices, *tally.notices], RowCounts.of(tally)
+        found = (with_notices(answer, notices) for answer in _in_order(plan, outputs["answers"]))
         answers = cluster_ids.name_all(replace(answer, rows=rows) for answer in found)
     _tell_keys_without_a_start(plan, answers)
     if kept := sorted({repr(key) for keys in outputs.get("kept", ()) for key in keys}):
@@ -134,7 +136,4 @@ def _save_first(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: 
 def _tell_keys_without_a_start(plan: Plan, answers: list[Answer]) -> None:
     keys = {answer.key for answer in answers}
     if lacking := sorted(repr(key) for key in keys if plan.lacks_start(key)):
-        monitor.tell(
-            f"warning: --start-from has no snapshot for {listing(lacking, 12)}, so those totals "
-            "start from nothing"
-        )
+        monitor.warn(no_snapshot(lacking))

@@ -1,6 +1,5 @@
 """Reading files as batches of checked rows, with each large file shared between workers."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +21,7 @@ from pointsketch.transforms.rows import (
     Reject,
     Schema,
     Screen,
+    Tally,
     about_later_columns,
     decode,
 )
@@ -36,7 +36,7 @@ class SplitReader:
     def read(
         self, pipeline: beam.Pipeline, label: str, *, report: bool, half: Half | None = None
     ) -> tuple[beam.PCollection, beam.PCollection]:
-        """The batches, and tallies of their rows. Only a read that will `report` keeps rejects."""
+        """The batches, and their stored tallies. Only a read that will `report` keeps rejects."""
         if self.schema.primary_key:
             spill = self._spilled()
             parts = pipeline | f"{label}/Shards" >> beam.Create(range(spill.shards))
@@ -51,16 +51,16 @@ class SplitReader:
         once = outputs.batches | f"{label}/DropRepeats" >> DropRepeats(self.schema.id)
         if not report:
             return once["batches"], outputs.tallies
-        tallies = (outputs.tallies, once["tallies"]) | f"{label}/Tallies" >> beam.Flatten()
-        return once["batches"], tallies
+        repeats = once["tallies"] | f"{label}/Repeats" >> beam.Map(Tally.stored)
+        return once["batches"], (outputs.tallies, repeats) | f"{label}/Tallies" >> beam.Flatten()
 
     def parts_here(self) -> Iterator[Iterator[Batch]]:
         """The batches, with no pipeline, in parts that are read only as they are used."""
         if self.schema.primary_key:
             spill = self._spilled()
-            return (spill.updates(shard, Counter()) for shard in range(spill.shards))
+            return (spill.updates(shard, Tally()) for shard in range(spill.shards))
         tasks = self._splitter().all_tasks()
-        return (self._batches(task, Counter(), report=False) for task in tasks)
+        return (self._batches(task, Tally(), report=False) for task in tasks)
 
     def _splitter(self, half: Half | None = None) -> Splitter:
         session, names = self.session, self.schema.wanted.names
@@ -81,14 +81,14 @@ class SplitReader:
             spill.finish(session.collect("sorting the changes", pipeline, outputs)["tallies"])
         return spill
 
-    def _spill(self, task: Task, spill: Spill) -> dict[str, int]:
-        tally = Counter[str]()
+    def _spill(self, task: Task, spill: Spill) -> dict[str, Any]:
+        tally = Tally()
         spill.write(f"{task.file}-{task.split.start}", self._batches(task, tally, report=True))
-        return dict(tally)
+        return tally.stored()
 
     def _upserted(self, shard: int, spill: Spill, report: bool) -> Iterator[Any]:
         """Only the rows that are left are screened, so one that was replaced may lie anywhere."""
-        tally = Counter[str](spill.tally if shard == 0 else None)
+        tally = Tally.total([spill.tally] if spill.tally and shard == 0 else [])
         for batch in spill.updates(shard, tally):
             refused = self.screen(batch) if self.screen else {}
             columns = self.schema.coordinates
@@ -104,20 +104,20 @@ class SplitReader:
                 tally["rejected"] += len(rejects)
             if len(refused) < len(batch):
                 yield batch[np.delete(np.arange(len(batch)), list(refused))] if refused else batch
-        yield beam.pvalue.TaggedOutput("tallies", dict(tally) if report else {})
+        yield beam.pvalue.TaggedOutput("tallies", (tally if report else Tally()).stored())
 
     def _outputs(self, task: Task, report: bool) -> Iterator[Any]:
-        tally = Counter[str]()
+        tally = Tally()
         yield from self._batches(task, tally, report)
-        yield beam.pvalue.TaggedOutput("tallies", dict(tally))
+        yield beam.pvalue.TaggedOutput("tallies", tally.stored())
 
-    def _batches(self, task: Task, tally: Counter[str], report: bool) -> Iterator[Batch]:
+    def _batches(self, task: Task, tally: Tally, report: bool) -> Iterator[Batch]:
         for decoded in self._decoded(task):
             if report and decoded.rejects:
                 self._keep(decoded.rejects, task.file, upserted=False)
             if report:
                 metrics.count(decoded.tally)
-                tally.update(decoded.tally)
+                tally += decoded.tally
             else:
                 monitor.advance(decoded.tally["read"])
             if len(decoded.batch):
@@ -139,6 +139,6 @@ class SplitReader:
         with self.session.scratch.reporting(), naming(task.source.path):
             for chunk in task.chunks(self.schema.wanted):
                 decoded = decode(chunk, self.schema, job.spelling, self.screen, file)
-                decoded.tally.update(about_later_columns(self.schema, chunk))
+                decoded.tally += about_later_columns(self.schema, chunk)
                 self._stop_at(decoded.rejects)
                 yield decoded

@@ -1,8 +1,7 @@
 """What all the pipelines of one command over files share."""
 
 import json
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.runtime.runners import Runner
+from pointsketch.transforms.rows import Tally
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,11 @@ class Session:
         with monitor.watch(task):
             return self.scratch.collect(self.runner, pipeline, outputs)
 
-    def finish_reading(self, tallies: Sequence[Mapping[str, int]]) -> Counter[str]:
-        """Write the dead letters, tell the user about the rows, and return their tally."""
-        tally = sum(map(Counter, tallies), Counter[str]())
+    def finish_reading(self, tallies: Sequence[dict[str, Any]]) -> Tally:
+        """Write the dead letters, tell the user about the rows, and add up stored tallies."""
+        tally = Tally.total(map(Tally.restored, tallies))
         if self.job.dead_letter:
             letters = map(json.loads, self.scratch.lines("rejects"))
             addresses.sink(self.job.dead_letter, self.job).write(letters)
-        for note in delivery.row_notes(tally, self.job.dead_letter):
-            monitor.tell(note)
+        delivery.tell_of_rows(tally, self.job.dead_letter)
         return tally

@@ -8,10 +8,9 @@ import io
 import json
 import math
 import struct
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +22,7 @@ from pointsketch.transforms.rows import (
     ORDER,
     ROW_KEY,
     Batch,
+    Tally,
     as_points,
     is_first,
     latest_rows,
@@ -58,13 +58,16 @@ class Spill:
         return cls(session, math.ceil(count / sections), sections)
 
     @property
-    def tally(self) -> dict[str, int] | None:
+    def tally(self) -> Tally | None:
         """That of the input's rows, once all of them are here."""
-        return next(map(json.loads, self.session.scratch.lines("spilled")), None)
+        return next(
+            (Tally.restored(json.loads(line)) for line in self.session.scratch.lines("spilled")),
+            None,
+        )
 
-    def finish(self, tallies: Iterable[dict[str, int]]) -> None:
-        total = sum(map(Counter, tallies), Counter[str]())
-        self.session.scratch.put("spilled", (0,), [json.dumps(total)])
+    def finish(self, tallies: Iterable[dict[str, Any]]) -> None:
+        total = Tally.total(map(Tally.restored, tallies))
+        self.session.scratch.put("spilled", (0,), [json.dumps(total.stored())])
 
     def write(self, name: str, batches: Iterable[Batch]) -> None:
         """Write one split's changes. A retry writes the same parts, so none is doubled."""
@@ -78,13 +81,13 @@ class Spill:
         if waiting:
             self._write_part(f"{name}-{number}", waiting)
 
-    def updates(self, shard: int, tally: Counter[str]) -> Iterator[Batch]:
+    def updates(self, shard: int, tally: Tally) -> Iterator[Batch]:
         """The inserts and deletes that a shard's changes come to, each under its change's file."""
         for packed in self._fetched(shard):
             if packed:
                 yield from self._settled(packed, tally)
 
-    def _settled(self, packed: list[tuple[bytes, int]], tally: Counter[str]) -> Iterator[Batch]:
+    def _settled(self, packed: list[tuple[bytes, int]], tally: Tally) -> Iterator[Batch]:
         unpacked = (pa.decompress(data, size, "lz4", asbytes=True) for data, size in packed)
         changes = Batch.concatenate(list(map(_from_bytes, unpacked)))
         if ID in changes.arrays:
@@ -94,7 +97,7 @@ class Spill:
             changes = changes[first]
         if self.session.job.cumulative:
             settled = settle(changes, 0, cumulative=True)
-            tally.update(settled.tally)
+            tally += settled.tally
             net = settled.updates
         else:
             net = latest_rows(changes, tally)

@@ -49,6 +49,7 @@ def execute(words: Sequence[str]) -> int:
             _overview().parse_args(words[:1])
         command = commands()[words[0]]
         values = parser_for(words[0]).parse_with_beam(words[1:], command.takes_beams_options)
+        monitor.begin_job()
         with on_first_compile(_explain_the_wait):
             command.act(values)
     except InputError as error:

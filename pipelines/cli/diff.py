@@ -16,6 +16,7 @@ from pointsketch.pipelines.storage.table import specs
 from pointsketch.pipelines.storage.table.table import Rollup
 from pointsketch.sketches import Change, Changes, F2Sketch, InputError
 from pointsketch.sketches import diff as compare
+from pointsketch.sketches.toolkit import voiced
 
 _MOST_SHOWN = 20
 
@@ -42,7 +43,7 @@ def diff(values: dict[str, Any]) -> None:
         _diff_of_counts(before, after, doubts, values)
         return
     found = compare(before, after, values.get("k"))
-    found = replace(found, warnings=[*found.warnings, *doubts])
+    found = replace(found, warnings=[voiced(w, monitor.as_flag) for w in found.warnings + doubts])
     if "json" in values:
         monitor.show(to_json(found.as_dict() | {"columns": before.columns}))
         return
@@ -71,8 +72,7 @@ def _diff_of_counts(
 ) -> None:
     if "k" in values:
         raise InputError("sketches of F2 have no clusters; drop --k")
-    found = before.squared_distance(after)
-    found = replace(found, warnings=[*found.warnings, *doubts], exact=found.exact and not doubts)
+    found = monitor.with_flags(before.squared_distance(after), doubts)
     if "json" in values:
         counts = {"count_before": before.count, "count_after": after.count}
         monitor.show(to_json(found.as_dict() | counts))

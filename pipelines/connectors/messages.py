@@ -6,10 +6,36 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches import Notice
+from pointsketch.sketches.toolkit import (
+    Ints,
+    from_stored,
+    to_stored,
+)
 
 NEVER = -(2**62)
 """A time before any other, for a watermark that has not moved yet."""
+
+Caveats = dict[Notice, int]
+"""Notices about a stream, each with the last stamp that it concerns."""
+
+
+def merged(*several: Caveats) -> Caveats:
+    caveats: Caveats = {}
+    for own in several:
+        for notice, until in own.items():
+            caveats[notice] = max(until, caveats.get(notice, NEVER))
+    return caveats
+
+
+def stored_caveats(caveats: Caveats) -> list[Any]:
+    return [[to_stored(notice), until] for notice, until in caveats.items()]
+
+
+def restored_caveats(stored: list[Any] | dict[str, int]) -> Caveats:
+    """Earlier releases stored a table by the notices' text."""
+    pairs = stored.items() if isinstance(stored, dict) else stored
+    return {from_stored(notice): until for notice, until in pairs}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +55,7 @@ class Messages:
     attributes: Sequence[Mapping[str, str]]
     published: Ints
     stamps: Ints
-    gaps: Mapping[str, int] = field(default_factory=dict)
+    gaps: Caveats = field(default_factory=dict)
     """Each way in which the feed may have lost messages so far, and the last stamp it concerns."""
 
     def __len__(self) -> int:
@@ -46,7 +72,7 @@ class Messages:
             attributes=[attributes for part in parts for attributes in part.attributes],
             published=np.concatenate([part.published for part in parts]),
             stamps=np.concatenate([part.stamps for part in parts]),
-            gaps=dict(sorted(gap for part in parts for gap in part.gaps.items())),
+            gaps=merged(*(part.gaps for part in parts)),
         )
 
     def take(self, indices: Sequence[int]) -> Self:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from pointsketch.sketches import Notice
 from pointsketch.transforms.rows import Chunk, Wanted
 
 SPLIT_BYTES = 32_000_000
@@ -47,6 +48,11 @@ class Source(ABC):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was inferred about the file that its owner should know."""
+        return ()
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """What may have been inferred wrongly."""
         return ()
 
 

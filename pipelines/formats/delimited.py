@@ -15,8 +15,10 @@ from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.dialect import HEAD_BYTES, Dialect, single_spaced, sniff
 from pointsketch.pipelines.formats.text import TextFile
 from pointsketch.pipelines.formats.totals import without_total
-from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches import InputError, Notice
+from pointsketch.sketches.toolkit import (
+    Ints,
+)
 from pointsketch.transforms.rows import Chunk, Reject, Wanted, find
 
 _BLOCK_BYTES = 500_000
@@ -46,6 +48,10 @@ class Delimited(Source):
     @property
     def notes(self) -> tuple[str, ...]:
         return self.dialect.notes
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return self.dialect.notices
 
     def splits(self, counted: bool) -> Iterator[Split]:
         return self.text.splits(counted)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from pointsketch.pipelines.config.settings import ReadingSettings
 from pointsketch.pipelines.formats.base import MAX_ROW_BYTES
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 from pointsketch.transforms.rows import fold, listing, numbered, numbers, ops, times
 
 HEAD_BYTES = 1_000_000
@@ -45,6 +45,8 @@ class Dialect:
 
     words: bool = False
     """Whether each line is a word and its vector. A word may be any sign, so nothing is quoted."""
+
+    notices: tuple[Notice, ...] = ()
 
 
 def single_spaced(data: bytes) -> bytes:
@@ -84,14 +86,23 @@ def sniff(head: str, reading: ReadingSettings, expected: Sequence[str]) -> Diale
         )
     if not named and reading.header is None:
         notes.append(f"no header found, so the columns are called x0 to {names[-1]}")
-    header_rows = top + named
+    header_rows, notices = top + named, []
     if named and _are_units(rows[header_rows:]):
         units = listing(list(filter(None, rows[header_rows])), 4)
         header_rows += 1
-        notes.append(f"warning: row {header_rows} holds units ({units}), and was left out")
+        text = f"row {header_rows} holds units ({units}), and was left out"
+        notices.append(Notice("units-row", text, "if it is no data, remove it", is_advice=True))
     cells = itertools.islice(itertools.chain.from_iterable(rows[header_rows:]), _MOST_CELLS)
     decimal = reading.decimal or numbers.decimal_mark(cells) or ("?" if delimiter == ";" else None)
-    return Dialect(delimiter, tuple(names), header_rows, decimal, tuple(notes), bool(spaced))
+    return Dialect(
+        delimiter,
+        tuple(names),
+        header_rows,
+        decimal,
+        tuple(notes),
+        bool(spaced),
+        notices=tuple(notices),
+    )
 
 
 def _word_vectors(head: str) -> Dialect | None:

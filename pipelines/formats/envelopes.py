@@ -3,17 +3,20 @@
 import json
 import os
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from pointsketch.pipelines.formats import debezium, maxwell
 from pointsketch.pipelines.formats.events import Event, Row
+from pointsketch.sketches import Notice
 from pointsketch.transforms.rows import (
+    KEYED_TABLE,
     PLACEHOLDER,
+    SNAPSHOT,
     Chunk,
     Reject,
+    Tally,
     Wanted,
     chunk_of,
     envelope,
@@ -33,10 +36,12 @@ _SNAPSHOT_MARKS = 1024
 _LARGE_ARRAY = 32
 """PostgreSQL moves a row's largest values out of line first, so a shorter array hardly ever is."""
 
-_NULL_OR_UNCHANGED = (
-    "warning: some updates hold null for a long array, which is how PostgreSQL's connector leaves "
-    "out one that has not changed, so their rows keep their points; to tell that from a real NULL, "
-    "set REPLICA IDENTITY FULL on the table"
+_NULL_OR_UNCHANGED = Notice(
+    "null-or-unchanged",
+    "some updates hold null for a long array, which is how PostgreSQL's connector leaves "
+    "out one that has not changed, so their rows keep their points",
+    "to tell that from a real NULL, set REPLICA IDENTITY FULL on the table",
+    is_advice=True,
 )
 
 
@@ -76,7 +81,7 @@ class _Opener:
 
     def __init__(self, wanted: Wanted | None) -> None:
         self.coordinates = set(map(fold, wanted.numbers if wanted else ()))
-        self.tally = Counter[str]()
+        self.tally = Tally()
         self._names = set(map(fold, wanted.names)) if wanted else None
         self._key = set(map(fold, wanted.primary_key if wanted else ()))
         lengths = wanted.lengths if wanted and wanted.primary_key else {}
@@ -92,7 +97,7 @@ class _Opener:
         if self._key:
             context[envelope.ORDER] = order.of_event(event.position, event.source, event.op == "r")
             if not self._key_names_the_source:
-                self.tally[f"keys of {'.'.join(_table_of(event))}"] += 1
+                self.tally.seen.add((KEYED_TABLE, "", ".".join(_table_of(event))))
         elif self._names is None or envelope.ID in self._names:
             context[envelope.ID] = self._id(event)
         before = self._key_to_delete(event) if self._key else self._point_to_delete(event)
@@ -110,7 +115,7 @@ class _Opener:
         has_old_row = not all(map(self._is_of_key, old_names))
         names = (find(name, list(row)) or name for name in self._large if "." not in name)
         nulls = [] if has_old_row else [name for name in names if row.get(name) is None]
-        self.tally.update([_NULL_OR_UNCHANGED] if nulls else [])
+        self.tally.note([_NULL_OR_UNCHANGED] if nulls else [])
         return row | dict.fromkeys(nulls, PLACEHOLDER)
 
     def _key_to_delete(self, event: Event) -> Row | None:
@@ -137,7 +142,7 @@ class _Opener:
             )
         if event.op == "d" and sum(map(bool, event.before.values())) == 1 < len(event.before):
             point = [v for name, v in event.before.items() if fold(name) in self.coordinates]
-            self.tally.update(["zero_filled"] if point and not any(point) else [])
+            self.tally["zero_filled"] += bool(point) and not any(point)
         return event.before
 
     def _lacks_old_values(self, event: Event, before: Row) -> bool:
@@ -173,4 +178,4 @@ class _Opener:
             self.tally["incremental_snapshot"] += 1
         elif kind not in ("none", "false") and event.mark and "ord" not in event.source:
             mark = zlib.crc32(ascii(event.mark).encode()) % _SNAPSHOT_MARKS
-            self.tally[f"snapshot {mark} of {table}"] += 1
+            self.tally.seen.add((SNAPSHOT, table, str(mark)))

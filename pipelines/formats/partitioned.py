@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from pointsketch.pipelines.formats.base import Source, Split
+from pointsketch.sketches import Notice
 from pointsketch.transforms.rows import PARTITION, Chunk, Wanted, find
 
 
@@ -23,6 +24,10 @@ class Partitioned(Source):
     @property
     def notes(self) -> tuple[str, ...]:
         return self.file.notes
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return self.file.notices
 
     def splits(self, counted: bool) -> Iterator[Split]:
         return self.file.splits(counted)

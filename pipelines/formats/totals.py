@@ -7,8 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pointsketch.pipelines.formats.dialect import Dialect
-from pointsketch.sketches.toolkit import Floats
-from pointsketch.transforms.rows import Chunk, numbers
+from pointsketch.sketches import Notice
+from pointsketch.sketches.toolkit import (
+    Floats,
+)
+from pointsketch.transforms.rows import Chunk, Tally, numbers
 
 _TOTAL = re.compile(
     r"((grand|overall) )?(totals?|totale|totaal|sum|summe|gesamt(summe|ergebnis)?"
@@ -35,11 +38,13 @@ def without_total(chunk: Chunk, data: bytes, dialect: Dialect, is_whole: bool) -
     labels = [cell.strip() for cell in last if _TOTAL.fullmatch(cell.strip())]
     place = f"{chunk.source}, row {chunk.rows[-1]}"
     if labels and _is_lone(labels[0], data, dialect) and not _is_ordinary(chunk):
-        warning = f"warning: {place} is a total, and was left out"
-        return replace(chunk, table=chunk.table[:-1], rows=chunk.rows[:-1], tally={warning: 1})
+        text = f"{place} is a total, and was left out"
+        tally = Tally(raised={Notice("total-row", text, "remove it", is_advice=True)})
+        return replace(chunk, table=chunk.table[:-1], rows=chunk.rows[:-1], tally=tally)
     if is_whole and len(chunk.rows) > _LEAST_ROWS and _adds_up(chunk):
-        warning = f"warning: {place} is the sum of the rows above it; if it is a total, remove it"
-        return replace(chunk, tally={warning: 1})
+        text = f"{place} is the sum of the rows above it"
+        advice = Notice("sum-row", text, "if it is a total, remove it", is_advice=True)
+        return replace(chunk, tally=Tally(raised={advice}))
     return chunk
 
 

@@ -11,6 +11,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
 from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.results.answer import Answer
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.sketches import InputError
 
@@ -44,6 +45,7 @@ def run(job_file: str | os.PathLike[str] | None = None, /, **settings: Any) -> l
         >>> answer.result.centers.tolist()
         [[1.0, 2.0]]
     """
+    monitor.begin_job()
     job = jobs.load(None if job_file is None else os.fspath(job_file), settings)
     if not job.streaming:
         return run_batch(job)
@@ -58,6 +60,7 @@ def run_batch(job: Job) -> list[Answer]:
     """Run a job over files of rows, or over saved sketches, and write its outputs."""
     files.use_options(job.beam)
     answers = _answers_of(job)
+    delivery.tell_advice(answers)
     delivery.write_outputs(job, answers)
     return answers
 

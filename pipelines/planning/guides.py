@@ -10,8 +10,14 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import PilotCollector, Reals, pilot_size, sized_pilot_size
+from pointsketch.sketches import InputError, Notice
+from pointsketch.sketches.toolkit import (
+    PilotCollector,
+    Reals,
+    Setting,
+    pilot_size,
+    sized_pilot_size,
+)
 from pointsketch.transforms.rows import POINTS, Decoded, Schema, decode, envelope, find
 
 _ROOM_FOR_DELETES = 1.5
@@ -36,7 +42,8 @@ def read_sample(job: Job, schema: Schema, problems: Sequence[Problem]) -> Reals:
         collector.add(decoded.batch.arrays[POINTS], decoded.batch.weights)
         rejected += len(decoded.rejects)
     if rejected:
-        monitor.tell(f"warning: {rejected:,} bad rows of --guide were left out")
+        text = f"{rejected:,} bad rows of the guide's sample were left out"
+        monitor.warn(Notice("bad-guide-rows", text, "mend the file of ", Setting("guide")))
     if (pilot := collector.pilot()) is None or not len(pilot.points):
         raise InputError(f"{job.guide}: it has no live rows to fit a guide to")
     return pilot.points

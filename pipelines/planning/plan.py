@@ -21,10 +21,22 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.writing import Writer
-from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, Updates
-from pointsketch.sketches.toolkit import Widening, fixed_part, rows_to_foresee, space_of
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Notice, Sketch, Updates
+from pointsketch.sketches.toolkit import (
+    Widening,
+    fixed_part,
+    rows_to_foresee,
+    space_of,
+)
 from pointsketch.transforms import QueryFn, SketchFn
-from pointsketch.transforms.rows import POINTS, Batch, Schema, Slot, Windowing, grid_warnings
+from pointsketch.transforms.rows import (
+    POINTS,
+    Batch,
+    Schema,
+    Slot,
+    Windowing,
+    about_rounding,
+)
 from pointsketch.transforms.steps import Template
 from pointsketch.transforms.toolkit import WARM_QUERIES, ProfileRequest
 
@@ -82,6 +94,8 @@ class Plan:
     job: Job
     schema: Schema
     branches: tuple[Branch, ...]
+    notices: tuple[Notice, ...] = ()
+    """What planning found, which every result is to carry."""
 
     @property
     def windowing(self) -> Windowing:
@@ -201,16 +215,16 @@ def _beyond_bounds(like: Sketch[Any], updates: Updates, job: Job) -> Container[i
 def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
     """Settle a job over files. `first_pass` is called only if something is unknown."""
     saved = SavedSpecs.of(job)
-    schema, points = preflight.fitted_schema(
-        job, inputs, saved.fill_in(preflight.declared_schema(job))
-    )
+    top = preflight.top_of(job, inputs, saved.fill_in(preflight.declared_schema(job)))
+    schema = top.schema
     gridless = not designs.keeps_its_grid(job, len(schema.coordinates))
     plan = _plan(job, schema, saved, first_pass, gridless)
     grids = [space for branch in plan.branches if (space := space_of(branch.like))]
     grids.sort(key=lambda space: not isinstance(space, Grid))  # which has the most to warn of
-    if grids and points is not None:
-        for warning in grid_warnings(grids[0], points):
-            monitor.tell(f"warning: {warning}")
+    rounding = [*about_rounding(grids[0], top.points)] if grids and top.points is not None else []
+    for notice in rounding:
+        monitor.warn_once(notice)
+    plan = replace(plan, notices=(*top.notices, *rounding))
     plan.tell_of_grids()
     return _with_foresight(plan, saved, first_pass)
 

@@ -1,27 +1,39 @@
 """A look at the top of the input, to settle the schema and to warn before the job runs."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import EUCLIDEAN, Floats
+from pointsketch.sketches import InputError, Notice
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    Floats,
+)
 from pointsketch.transforms.rows import (
     POINTS,
     Chunk,
     Schema,
-    about_choices,
     about_columns,
     about_times,
+    choices_made,
     decode,
     envelope,
     listing,
 )
 
 _SAMPLE_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """What the top of the input showed: the whole schema, some points, and any notices."""
+
+    schema: Schema
+    points: Floats | None = None
+    notices: tuple[Notice, ...] = ()
 
 
 def declared_schema(job: Job) -> Schema:
@@ -49,6 +61,7 @@ def declared_schema(job: Job) -> Schema:
         position=job.position_column,
         primary_key=job.primary_key or (),
         metric=EUCLIDEAN if job.start_from else job.metric,  # saved sketches fix the columns
+        voice=monitor.as_flag,
         verbatim=any(intake.verbatim for intake in intakes),
         is_regression=bool(intakes) and all(intake.target for intake in intakes),
         takes_fractions=bool(intakes)
@@ -59,8 +72,8 @@ def declared_schema(job: Job) -> Schema:
     return schema.for_places() if job.streaming else schema
 
 
-def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema, Floats | None]:
-    """The whole schema, and some of the first points. Tells the user whatever was inferred."""
+def top_of(job: Job, inputs: InputFiles, schema: Schema) -> Top:
+    """Look at the top of the input, and tell the user whatever was inferred."""
     for path in inputs.paths:
         with naming(path):
             source = inputs.open(path, job, schema.wanted.names)
@@ -71,10 +84,10 @@ def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema,
             # A key may be missing from the first objects of a long file, but hardly from all.
             complete = bool(chunk.header) or len(chunk.rows) > 1
             fitted = schema.fitted(chunk, complete)
-        notes = [*source.notes, *about_columns(fitted, chunk.table)]
-        notes += about_choices(fitted)
+        notes = [*source.notes, *choices_made(fitted)]
+        notices = [*source.notices, *about_columns(fitted, chunk.table)]
         if not (job.time_unit or job.time_format):
-            notes += about_times(fitted, chunk.table)
+            notices += about_times(fitted, chunk.table)
         if fitted.verbatim and not schema.verbatim:
             notes.append(
                 "some items spell one number in two ways, so all are taken as with --verbatim"
@@ -83,13 +96,16 @@ def fitted_schema(job: Job, inputs: InputFiles, schema: Schema) -> tuple[Schema,
             notes.append(f"using the columns {listing(fitted.columns, 12)}")
         for note in notes:
             monitor.tell(note)
+        for notice in notices:
+            monitor.warn_once(notice)
         step = len(chunk.rows) // _SAMPLE_ROWS + 1
         some = replace(chunk, table=chunk.table[::step], rows=chunk.rows[::step])
         as_rows = replace(fitted, primary_key=(), id=None, position=None)
         if job.primary_key and not job.envelopes:
             as_rows = replace(as_rows, op=None)
-        return fitted, decode(some, as_rows, job.spelling, None).batch.arrays.get(POINTS)
-    return schema if schema.columns else replace(schema, columns=("x0",)), None
+        points = decode(some, as_rows, job.spelling, None).batch.arrays.get(POINTS)
+        return Top(fitted, points, tuple(notices))
+    return Top(schema if schema.columns else replace(schema, columns=("x0",)))
 
 
 def column_names(job: Job, inputs: InputFiles) -> list[str]:

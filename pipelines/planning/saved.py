@@ -16,8 +16,12 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
-from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch
-from pointsketch.sketches.toolkit import space_of, without_guide
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Notice, Sketch
+from pointsketch.sketches.toolkit import (
+    Setting,
+    space_of,
+    without_guide,
+)
 from pointsketch.transforms.rows import Schema, fold
 
 
@@ -146,9 +150,20 @@ def _tell_of_epsilon(job: Job, likes: Mapping[str, Sketch[Any]], source: str) ->
     theirs = {like.describe()["spec"].get("epsilon") for like in likes.values()}
     asked = {problem.sizing.epsilon for problem in job.problems} - {None}
     if likes and asked - theirs:
-        monitor.tell(f"warning: {source} has its spec already, so --epsilon will not change it")
+        monitor.warn(unused_epsilon(source))
 
 
 def _agree(stated: Any, stored: Any) -> bool:
     """One stated value stands for every column."""
     return bool(np.array_equal(np.resize(stated, np.shape(stored)), stored))
+
+
+def unused_epsilon(source: str) -> Notice:
+    return Notice(
+        "unused-epsilon",
+        f"{source} has its spec already, so epsilon will not change it",
+        "leave out ",
+        Setting("epsilon"),
+        ", or sketch the rows anew",
+        is_advice=True,
+    )

@@ -191,7 +191,7 @@ def _chosen_grid(
         profile = replace(profile, witnesses=live.tolist())
     grid, advice = fitted_grid(profile, names, job.resolution, scale)
     if advice:
-        monitor.tell(f"warning: {advice}")
+        monitor.warn(advice)
     return grid, live is not None
 
 

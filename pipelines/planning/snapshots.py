@@ -12,8 +12,11 @@ from typing import Any, Self
 from urllib.parse import quote
 
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import InputError, Sketch
-from pointsketch.transforms.rows import Slot, times
+from pointsketch.sketches import InputError, Notice, Sketch
+from pointsketch.sketches.toolkit import (
+    Setting,
+)
+from pointsketch.transforms.rows import Slot, listing, times
 
 SUFFIX = ".sketch"
 
@@ -134,3 +137,14 @@ class Start:
             files.write(copy, files.read(snapshot.path))
             copies[key] = replace(snapshot, path=copy)
         return replace(self, by_spelling=copies)
+
+
+def no_snapshot(keys: Sequence[str]) -> Notice:
+    """Advice, since a key that is new has none either."""
+    return Notice(
+        "no-snapshot",
+        f"there is no snapshot for {listing(keys, 12)}, so those totals start from nothing",
+        "if they had rows before, add their snapshots to ",
+        Setting("start_from"),
+        is_advice=True,
+    )

@@ -1,7 +1,7 @@
 """A result with all that says where it came from, and the record that output formats carry."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.results.preview import Preview
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Coreset, Result
-from pointsketch.transforms.rows import Slot, times
+from pointsketch.transforms.rows import Slot, Tally, times
 from pointsketch.transforms.toolkit import Distances
 
 _SHARED_FIELDS = (
@@ -29,8 +30,8 @@ class RowCounts:
     rejected: int = 0
 
     @classmethod
-    def of(cls, tally: Mapping[str, int]) -> "RowCounts":
-        return cls(tally.get("read", 0), tally.get("deleted", 0), tally.get("rejected", 0))
+    def of(cls, tally: Tally) -> "RowCounts":
+        return cls(tally["read"], tally["deleted"], tally["rejected"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +122,10 @@ class Answer:
         if self.pane:
             record |= {"pane": self.pane, "pane_index": self.pane_index, "final": self.final}
         return record
+
+
+def with_notices(answer: Answer, notices: Iterable[str]) -> Answer:
+    return replace(answer, result=monitor.with_flags(answer.result, notices))
 
 
 def distances_of(answer: Answer) -> Distances:

@@ -14,7 +14,10 @@ from pointsketch.pipelines.results.reading import read_answers
 from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
+from pointsketch.sketches.toolkit import (
+    Setting,
+)
 
 if TYPE_CHECKING:  # a plan needs Beam, and a table of sketches is queried without it
     from pointsketch.pipelines.planning.plan import Branch, Plan
@@ -75,9 +78,11 @@ class ClusterIds:
                 continue
             history = branch.start.history_of(key)
             if len(history) > _MOST_REPLAYED:
-                monitor.tell(
-                    f"warning: there are over {_MOST_REPLAYED} snapshots to replay, so cluster_ids "
-                    "start afresh; give --ids-from with the earlier results"
+                text = (
+                    f"over {_MOST_REPLAYED} snapshots are too many to replay, so ids start afresh"
+                )
+                monitor.warn(
+                    Notice("fresh-ids", text, "give the earlier results as ", Setting("ids_from"))
                 )
                 continue
             for snapshot in history:

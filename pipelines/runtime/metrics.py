@@ -1,10 +1,9 @@
 """Counting rows, for Beam's metrics and for the terminal."""
 
-from collections.abc import Mapping
-
 from apache_beam.metrics import Metrics
 
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.transforms.rows import Tally
 
 _COUNTERS = {
     name: Metrics.counter("pointsketch", f"rows_{name}")
@@ -12,7 +11,7 @@ _COUNTERS = {
 }
 
 
-def count(tally: Mapping[str, int]) -> None:
-    monitor.advance(tally.get("read", 0))
-    for name in tally.keys() & _COUNTERS.keys():
+def count(tally: Tally) -> None:
+    monitor.advance(tally["read"])
+    for name in tally.counts.keys() & _COUNTERS.keys():
         _COUNTERS[name].inc(tally[name])

@@ -6,13 +6,13 @@ where the local runners do their work, and no result depends on it.
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from pointsketch.sketches import Result
-from pointsketch.sketches.toolkit import Setting, voiced
+from pointsketch.sketches.toolkit import Setting, as_notice, voiced, warned
 
 R = TypeVar("R", bound=Result)
 
@@ -25,6 +25,8 @@ class _Progress:
 
 _lock = threading.RLock()
 _progress: _Progress | None = None
+_told: dict[str, str] = {}
+"""The code of each notice that this job has told once."""
 
 
 def printable(text: str) -> str:
@@ -42,12 +44,25 @@ def warn(notice: str) -> None:
     tell(f"warning: {voiced(notice, as_flag)}")
 
 
-def with_flags(result: R) -> R:
-    """The result, with its warnings and advice as the command words them."""
-    warnings, advice = (
-        [voiced(n, as_flag) for n in own] for own in (result.warnings, result.advice)
-    )
-    return replace(result, warnings=[*warnings], advice=[*advice])
+def warn_once(notice: str, by_code: bool = False) -> None:
+    """Warn, unless this job has said the same; or `by_code`, anything with the same code."""
+    if not was_told(notice) and not (by_code and as_notice(notice).code in _told.values()):
+        _told[voiced(notice, as_flag)] = as_notice(notice).code
+        warn(notice)
+
+
+def was_told(notice: str) -> bool:
+    return voiced(notice, as_flag) in _told
+
+
+def begin_job() -> None:
+    _told.clear()
+
+
+def with_flags(result: R, notices: Iterable[str] = ()) -> R:
+    """The result with these notices too, and with all of its own as the command words them."""
+    worded = [voiced(each, as_flag) for each in (*result.warnings, *result.advice, *notices)]
+    return warned(replace(result, warnings=[], advice=[]), worded) if worded else result
 
 
 def as_flag(setting: Setting) -> str:

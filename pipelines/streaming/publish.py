@@ -17,6 +17,9 @@ from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.formats.json_lines import JsonLines
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import (
+    spoken,
+)
 from pointsketch.transforms.rows import Chunk, numbers
 
 ID_ATTRIBUTE = "id"
@@ -88,7 +91,8 @@ def _rows(chunk: Chunk) -> list[dict[str, Any]]:
                 and numbers.is_number(value.strip())
             ):
                 if len(found := numbers.readings(value.strip(), chunk.decimal)) != 1:
-                    raise InputError(f"column {name!r}: {numbers.explain(value, chunk.decimal)}")
+                    reason = spoken(numbers.explain(value, chunk.decimal), monitor.as_flag)
+                    raise InputError(f"column {name!r}: {reason}")
                 row[name] = found.pop()
     return rows
 

@@ -37,7 +37,9 @@ def as_argument(setting: Setting) -> str:
     return f"{setting.name}={value!r}"
 
 
-def spoken(words: Words, voice: Voice = as_argument) -> str:
+def spoken(words: str | Words, voice: Voice = as_argument) -> str:
+    if isinstance(words, str):
+        return words
     return "".join(word if isinstance(word, str) else voice(word) for word in words)
 
 

@@ -2,7 +2,6 @@
 
 import base64
 import json
-from collections import Counter
 from pathlib import Path
 
 import fastavro
@@ -10,12 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from pointsketch.pipelines.results.delivery import row_notes
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.transforms.rows import digests
 from pointsketch.transforms.rows.batch import ID, POINTS, TIME
 from tests.scripts import messages_of, plan_of, sent
-from tests.support import read_lines, write_lines, write_parquet
+from tests.support import as_flags, read_lines, write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1
 DEBEZIUM = *KMEANS, "--format", "debezium"
@@ -33,9 +31,10 @@ def once(records, **settings):
     rows = decoded(records, **{"format": "debezium"} | settings)
     assert not rows.rejects
     batch, first = rows.batch, digests.is_first(rows.batch.arrays[ID])
-    notes = row_notes(rows.tally + digests.tally_of_repeats(batch.arrays[ID][~first]), None)
+    rows.tally += digests.tally_of_repeats(batch.arrays[ID][~first])
+    repeats = f"dropped {rows.tally['repeated']} repeats" * bool(rows.tally["repeated"])
     signed = batch.arrays[POINTS][first, 0] * batch.weights[first]
-    return signed.tolist(), " ".join(notes)
+    return signed.tolist(), repeats + as_flags(rows.tally.notices)
 
 
 def test_ids_are_compared_as_written_with_their_sign(command):
@@ -203,7 +202,7 @@ def test_unwrapped_debezium(command):
     assert command.result(*KMEANS, "in.jsonl", "--primary-key", "id")["centers"] == [[5]]
     flagged = decoded([{"x": 1, "__deleted": "false"}, {"x": 1, "__deleted": "true"}])
     assert flagged.batch.weights.tolist() == [1, -1]
-    assert "--primary-key" in next(row_notes(flagged.tally, None))
+    assert "--primary-key" in as_flags(flagged.tally.notices)
 
 
 def test_a_later_file_may_bring_the_ops(command):
@@ -256,5 +255,6 @@ def test_a_dead_letter_holds_the_row_as_it_came(command):
 
 def test_an_op_column_that_no_row_has_gets_a_warning():
     rows = decoded([{"id": 1, "x": 1}], primary_key="id", op_column="po")
-    assert "--op-column" in next(row_notes(rows.tally, None))
-    assert not list(row_notes(rows.tally + Counter(with_ops=1), None))
+    assert "--op-column" in as_flags(rows.tally.notices)
+    rows.tally["with_ops"] = 1
+    assert not rows.tally.notices

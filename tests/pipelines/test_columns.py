@@ -3,7 +3,6 @@
 import base64
 import json
 import struct
-from collections import Counter
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -16,12 +15,12 @@ import pytest
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning import preflight
-from pointsketch.pipelines.results import delivery
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import F2Sketch, InputError, RegressionSketch
-from pointsketch.transforms.rows import column_warnings, times
+from pointsketch.transforms.rows import Tally, misreadings, times
 from pointsketch.transforms.rows.batch import ITEMS, POINTS, TIME, Batch
 from pointsketch.transforms.rows.decoder import decode
-from tests.support import write_lines, write_parquet
+from tests.support import as_flags, write_lines, write_parquet
 
 PLACES = [[59.91, 10.75], [-33.87, 151.21], [4.71, -74.07]]
 KMEANS = {"name": "kmeans", "k": 1}
@@ -35,16 +34,17 @@ def read(capsys, tmp_path, monkeypatch):
     def read(path, problem=KMEANS, **settings):
         job = jobs.build({"inputs": [path], **settings}, [problem])
         inputs = InputFiles.matching(job.inputs, job)
-        schema, _ = preflight.fitted_schema(job, inputs, preflight.declared_schema(job))
-        batches, tally, said = [], Counter(), []
+        monitor.begin_job()
+        schema = preflight.top_of(job, inputs, preflight.declared_schema(job)).schema
+        batches, tally, said = [], Tally(), []
         for source in (inputs.open(name, job, schema.wanted.names) for name in inputs.paths):
             for chunk in source.read(next(source.splits(counted=False)), schema.wanted):
                 decoded = decode(chunk, schema, job.spelling, None)
-                tally.update(column_warnings.about_later_columns(schema, chunk))
-                tally.update(decoded.tally)
+                tally += misreadings.about_later_columns(schema, chunk)
+                tally += decoded.tally
                 batches.append(decoded.batch)
                 said += map(str, decoded.rejects)
-        said += [capsys.readouterr().err, *delivery.row_warnings(tally)]
+        said += [capsys.readouterr().err, as_flags(tally.notices)]
         return Batch.concatenate(batches), "\n".join(said)
 
     return read

@@ -24,9 +24,10 @@ from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.detection import open_source
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning import preflight
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import spool
 from pointsketch.sketches import Grid, InputError
-from pointsketch.transforms.rows.grid_advice import grid_warnings
+from pointsketch.transforms.rows.rounding import grid_warnings
 from tests.support import write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1
@@ -39,8 +40,9 @@ def looked_at(*patterns, **settings):
     """The coordinates and the first file's points, without a pipeline."""
     job = jobs.build({"inputs": patterns, **settings}, [{"name": "kmeans", "k": 1}])
     inputs = InputFiles.matching(job.inputs, job)
-    schema, points = preflight.fitted_schema(job, inputs, preflight.declared_schema(job))
-    return list(schema.coordinates), points.tolist()
+    monitor.begin_job()
+    top = preflight.top_of(job, inputs, preflight.declared_schema(job))
+    return list(top.schema.coordinates), top.points.tolist()
 
 
 def write_avro(path, codec):

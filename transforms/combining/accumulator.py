@@ -2,32 +2,43 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pointsketch.sketches import Entries, InputError, KMeansSketch, Sketch, Updates
-from pointsketch.sketches.toolkit import from_bare_bytes, grow, is_full, to_bare_bytes
+from pointsketch.sketches.toolkit import (
+    as_notice,
+    from_bare_bytes,
+    grow,
+    is_full,
+    to_bare_bytes,
+    warned,
+)
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.reader import (
-    PAIRED,
-    UPSERTS,
     CheckedRows,
     RowReader,
     first_fault,
 )
 from pointsketch.transforms.results.origins import with_origin
+from pointsketch.transforms.rows import Tally
 
 _WAITING_BYTES = 4_000_000
 """Rows wait until they take about this much. More would be no faster."""
 _WAITING_POINTS = 1000
 """Lists that wait longer reach the collector's oldest generation, and set off full collections."""
 _REMARKS = b"{"
+_RELEASED_OPS = {
+    "there are +U rows but no -U, so the old points were never deleted; "
+    "Upsert the rows first": "+u",
+    "there are -U rows": "-u",
+}
+"""Earlier savepoints hold warnings as text, and these two in place of counts."""
 
 
 class Accumulator:
-    """`warnings` are about the rows' fields. `columns` are the coordinates, if none were named."""
+    """`tally` is of the rows' fields. `columns` are the coordinates, if none were named."""
 
     def __init__(self, reader: RowReader, like: Sketch[Any], sketch: Sketch[Any]) -> None:
         self._like, self._sketch = like, sketch
@@ -37,7 +48,7 @@ class Accumulator:
         self.room = 0
         """An element of the usual type may join those waiting while they are fewer than this."""
         self._row_bytes = 0
-        self.warnings: set[str] = set()
+        self.tally = Tally()
         self.columns: tuple[str, ...] | None = None
 
     @classmethod
@@ -52,7 +63,7 @@ class Accumulator:
             text, _, held = held.partition(b"\n")
             remarks = json.loads(text)
         accumulator = cls(reader, like, from_bare_bytes(like, held))
-        accumulator.warnings.update(remarks.get("warnings", ()))
+        accumulator.tally = _tally_in(remarks)
         accumulator._agree_on(remarks.get("columns"))
         return accumulator
 
@@ -88,7 +99,7 @@ class Accumulator:
 
     def merge(self, other: "Accumulator") -> None:
         self._sketch += other.sketch
-        self.warnings |= other.warnings
+        self.tally += other.tally
         self._agree_on(other.columns)
 
     @property
@@ -103,29 +114,28 @@ class Accumulator:
             grow(self._sketch)
 
     def answer(self, query: str, arguments: Mapping[str, Any]) -> Any:
-        """The sketch's result, with any warnings about its rows."""
+        """The sketch's result, with any notices about its rows."""
         result = getattr(self.sketch, query)(**arguments)
-        if warnings := self.standing_warnings():
-            result = replace(result, warnings=[*result.warnings, *warnings], exact=False)
+        if notices := self.tally.notices:
+            result = warned(result, notices)
         return with_origin(result, self._sketch, self._reader.fields.columns or self.columns)
-
-    def standing_warnings(self) -> list[str]:
-        return sorted(
-            self.warnings - {UPSERTS, PAIRED} if PAIRED in self.warnings else self.warnings
-        )
 
     def simplest(self) -> Any:
         """The plain sketch, if that says all that this does."""
         grows = isinstance(self._sketch, KMeansSketch)  # only this knows what its reader lacks
-        return self if self.waiting or self.warnings or self.columns or grows else self._sketch
+        return self if self.waiting or self._has_remarks or grows else self._sketch
 
     def to_bytes(self) -> bytes:
         """Without the spec, which whoever reads them has too."""
         data = to_bare_bytes(self.sketch, canonical=False, like=self._like)
-        if not (self.warnings or self.columns):
+        if not self._has_remarks:
             return data
-        remarks = {"warnings": sorted(self.warnings), "columns": self.columns}
+        remarks = {"tally": self.tally.stored(), "columns": self.columns}
         return json.dumps(remarks).encode() + b"\n" + data
+
+    @property
+    def _has_remarks(self) -> bool:
+        return bool(self.columns) or self.tally != Tally()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return bytes, (self.to_bytes(),)
@@ -168,7 +178,7 @@ class Accumulator:
             if refused := self._sketch.screen(reading.updates):
                 raise first_fault(refused, rows) from None
             raise
-        self.warnings |= reading.warnings
+        self.tally += reading.tally
         if reading.schema and not (self._reader.fields.columns or self._reader.shape.names):
             self._agree_on(reading.schema.columns)
 
@@ -191,6 +201,18 @@ class Accumulator:
                 "name them with columns="
             )
         self.columns = tuple(columns) if columns else self.columns
+
+
+def _tally_in(remarks: Mapping[str, Any]) -> Tally:
+    if "tally" in remarks:
+        return Tally.restored(remarks["tally"])
+    tally = Tally()
+    for text in remarks.get("warnings", ()):
+        if text in _RELEASED_OPS:
+            tally[_RELEASED_OPS[text]] = 1
+        else:
+            tally.note([as_notice(text)])
+    return tally
 
 
 def _is_single(element: Any, reader: RowReader) -> bool:

@@ -19,12 +19,12 @@ from pointsketch.sketches.toolkit import (
 )
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.fields import POINT, Fields, for_python
+from pointsketch.transforms.elements.fields import POINT, Fields
 from pointsketch.transforms.elements.reader import CheckedRows, RowReader, Shape
 from pointsketch.transforms.gathering import Gathering
 from pointsketch.transforms.profiling.grids import fitted_grid, guide_for
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
-from pointsketch.transforms.rows import POINTS, Batch, Schema, grid_warnings
+from pointsketch.transforms.rows import POINTS, Batch, Schema, about_rounding
 
 _LOG = logging.getLogger("pointsketch")
 _TOP_ROWS = 200
@@ -218,14 +218,14 @@ def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Tem
         )
     grid, advice = fitted_grid(profile, shape.names or None)
     if advice:
-        _LOG.warning("a few values lie too far from the rest for one grid to resolve both")
+        _LOG.warning("%s", advice)
     _log_warnings(grid, profile)
     return Template(unplanned.make(grid))
 
 
 def _log_warnings(grid: Any, profile: Profile) -> None:
-    for warning in () if profile.pilot is None else grid_warnings(grid, profile.pilot.points):
-        _LOG.warning("%s", for_python(warning).replace("--", "a Grid's "))
+    for warning in () if profile.pilot is None else about_rounding(grid, profile.pilot.points):
+        _LOG.warning("%s", warning)
 
 
 def _on_unit_grid(unplanned: Unplanned, shape: Shape) -> Sketch[Any]:

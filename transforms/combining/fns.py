@@ -156,6 +156,6 @@ class QueryFn(SketchFn):
 def sketch_of(accumulator: Accumulator) -> Sketch[Any]:
     """A sketch has no place for warnings about its rows, so they are logged."""
     sketch = accumulator.sketch
-    for warning in accumulator.standing_warnings():
-        _LOG.warning(warning)
+    for notice in accumulator.tally.notices:
+        _LOG.warning("%s", notice)
     return sketch

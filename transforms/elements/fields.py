@@ -1,6 +1,5 @@
 """What a user's fields mean, as the transforms' arguments say it."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypedDict
@@ -11,14 +10,6 @@ POINT = "point"
 """The field under which the value of the `point` function joins a row."""
 
 _KEPT = "keep_columns", "measure_columns"
-_FLAG = re.compile(
-    r"--((?:op|weight|group|position)-column|columns)(?: (?!chooses)([^\s,;]+)(?=$|[,;]))?"
-)
-_STEPS = {
-    "--primary-key": "the rows to Upsert first",
-    "--format debezium": 'the files to ReadRows with format="debezium"',
-    "--format maxwell": 'the files to ReadRows with format="maxwell"',
-}
 
 
 class Roles(TypedDict, total=False):
@@ -97,19 +88,3 @@ def names_in(argument: str, value: Any) -> tuple[str, ...]:
     if not hasattr(names, "__iter__") or not all(isinstance(name, str) for name in names):
         raise InputError(f"{argument} is a field's name or a list of them, not {value!r:.80}")
     return tuple(names)
-
-
-def for_python(message: str) -> str:
-    """One of the checks' messages, with arguments in place of the command's flags.
-
-    >>> for_python("warning: give --op-column kind")
-    "give op_column='kind'"
-    """
-    for flag, step in _STEPS.items():
-        message = message.replace(f"give {flag}", f"give {step}")
-    message = message.replace("--primary-key", "Upsert").removeprefix("warning: ")
-    return _FLAG.sub(_argument, message)
-
-
-def _argument(flag: re.Match[str]) -> str:
-    return f"{flag[1].replace('-', '_')}={repr(flag[2]) if flag[2] else ''}"

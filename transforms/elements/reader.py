@@ -18,15 +18,20 @@ from pointsketch.sketches import (
     Sketch,
     Updates,
 )
-from pointsketch.sketches.toolkit import EUCLIDEAN, Ints, latitude_first, space_of
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    Ints,
+    latitude_first,
+    space_of,
+)
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.fields import POINT, Fields, for_python
+from pointsketch.transforms.elements.fields import POINT, Fields
 from pointsketch.transforms.rows import (
     Chunk,
     Intake,
     Schema,
     Spelling,
-    about_choices,
+    Tally,
     about_columns,
     decode,
     envelope,
@@ -37,16 +42,9 @@ from pointsketch.transforms.rows import (
 )
 
 ADVICE = ". To set bad rows aside and go on, use with_exception_handling()"
-UPSERTS = "there are +U rows but no -U, so the old points were never deleted; Upsert the rows first"
-PAIRED = "there are -U rows"
-"""No warning, but a note that lifts the one before."""
+_TELLING_OPS = "+u", "-u", "dead_rows"
+"""The counts that a result needs. A flag for deleted rows is left out, as `Upsert` writes one."""
 
-_ABOUT_OPS = {
-    "+u": UPSERTS,
-    "-u": PAIRED,
-    "dead_rows": "rows with a deletion time were left out, but not any earlier copies of them",
-}
-_MARK_ADVICE = re.compile(r"give --op-column \S+( --primary-key \S+|, and as --primary-key.*)")
 _DOUBTED_ROWS = 50
 """So many rows at a time are looked at, whole, for fields that seem to have a role."""
 
@@ -95,7 +93,7 @@ class CheckedRows:
     """For each update, its place among the rows that were read."""
     reasons: dict[int, str] = field(default_factory=dict)
     """Why each of the other rows is bad."""
-    warnings: set[str] = field(default_factory=set)
+    tally: Tally = field(default_factory=Tally)
     schema: Schema | None = None
 
 
@@ -158,24 +156,18 @@ class RowReader:
 
     def _read(self, table: pa.Table, others: pa.Table | None) -> CheckedRows:
         chunk = Chunk("", table, np.arange(len(table)) + 1)
-        try:
-            schema = self._schema(chunk)
-        except InputError as error:
-            raise InputError(for_python(str(error))) from None
+        schema = self._schema(chunk)
         decoded = decode(chunk, schema, Spelling(), None)
         marks = filter(ops.is_deletion_mark, table.column_names)
         blank = [name for name in marks if not ops.any_deleted(name, table[name])]
-        notes = [*about_columns(schema, table.drop_columns(blank))]
-        notes += about_columns(schema, others) if others else ()
-        notes += about_choices(schema)
-        notes = [_MARK_ADVICE.sub("drop the marked rows with beam.Filter", n) for n in notes]
-        warnings = {for_python(note) for note in notes if note.startswith("warning: ")}
-        warnings |= {text for op, text in _ABOUT_OPS.items() if decoded.tally[op]}
+        tally = Tally.of(**{op: decoded.tally[op] for op in _TELLING_OPS if decoded.tally[op]})
+        tally.note(about_columns(schema, table.drop_columns(blank)))
+        tally.note(about_columns(schema, others) if others else ())
         return CheckedRows(
             self._intake.updates(decoded.batch, keeping=any(self.shape.kept)),
             decoded.batch.rows - 1,
-            {(reject.row or 0) - 1: for_python(reject.reason) for reject in decoded.rejects},
-            warnings,
+            {(reject.row or 0) - 1: reject.reason for reject in decoded.rejects},
+            tally,
             schema,
         )
 
@@ -202,7 +194,7 @@ class RowReader:
             raise InputError(
                 f"the sketch takes points of {width} coordinates, and the fields "
                 f"{listing(schema.columns, 12)} give {len(schema.coordinates)}; "
-                "choose them with --columns"
+                "choose them with `columns`"
             )
         return schema
 

@@ -141,6 +141,6 @@ def _first_of_each_id(element: tuple[int, Iterable[Batch]]) -> Iterator[Any]:
     for batch, keep in zip(batches, np.split(first, np.cumsum(sizes)[:-1]), strict=True):
         if keep.any():
             yield batch[keep]
-    tally = dict(tally_of_repeats(ids[~first]))
+    tally = tally_of_repeats(ids[~first])
     Metrics.counter("pointsketch", "rows_repeated").inc(tally["repeated"])
     yield beam.pvalue.TaggedOutput("tallies", tally)

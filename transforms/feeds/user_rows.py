@@ -28,7 +28,6 @@ from apache_beam.utils.timestamp import Timestamp
 from pointsketch.sketches import InputError
 from pointsketch.transforms import windowing
 from pointsketch.transforms.elements import kinds
-from pointsketch.transforms.elements.fields import for_python
 from pointsketch.transforms.elements.reader import first_fault
 from pointsketch.transforms.elements.screening import BadRow
 from pointsketch.transforms.gathering import BAD, Gathering, set_aside
@@ -43,6 +42,7 @@ from pointsketch.transforms.rows import (
     Entry,
     Schema,
     Spelling,
+    Tally,
     UpsertRules,
     decode,
     envelope,
@@ -63,13 +63,12 @@ WEEK = timedelta(days=7)
 """The default retention of both Pub/Sub and Kafka, within which a message can come again."""
 
 
-TallySink = Callable[[Mapping[str, int]], None]
+TallySink = Callable[[Tally], None]
 
 
-def log_warnings(tally: Mapping[str, int]) -> None:
-    for name in tally:
-        if name.startswith("warning: "):
-            logging.getLogger("pointsketch").warning(for_python(name))
+def log_notices(tally: Tally) -> None:
+    for notice in tally.notices:
+        logging.getLogger("pointsketch").warning("%s", notice)
 
 
 def with_tally_sink(sink: TallySink, step: "OnChanges") -> "OnChanges":
@@ -101,7 +100,7 @@ class OnChanges(beam.PTransform):
     """A step on a feed of changes. A subclass says what it reads, and what it does with batches."""
 
     _sets_bad_rows_aside = False
-    _tally_sink: TallySink = staticmethod(log_warnings)
+    _tally_sink: TallySink = staticmethod(log_notices)
     """On an unbounded source, each worker passes this what it has done with some changes."""
 
     def with_exception_handling(self) -> Self:
@@ -211,7 +210,6 @@ class _IntoBatches(Gathering):
         chunk = Chunk("", kinds.table_of_rows(rows, names or [RECORD]), np.arange(len(rows)))
         moments = np.array([held.timestamp.micros for held in waiting], np.int64)
         batch, reasons = self._carrier.loaded(chunk, moments)
-        reasons = {index: for_python(reason) for index, reason in reasons.items()}
         if reasons and not self._sets_bad_rows_aside:
             raise first_fault(reasons, elements)
         for index, reason in reasons.items():

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches import AssignmentRule
+from pointsketch.sketches import AssignmentRule, Notice
 from pointsketch.sketches.toolkit import (
     Constraint,
     Floats,
     Ints,
+    Setting,
     WholeRows,
     balanced,
     group_codes,
@@ -95,11 +96,12 @@ class Constrained(Labeller):
         radius = radius_of(evidence, 0)
         warnings = [*self._over_capacity(evidence.sizes), *self._beyond_slack(evidence)]
         if radius > _NOTABLE_STRETCH * self.rule.radius:
-            flag = "capacity" if self.slack is None else "slack"
-            warnings.append(
-                f"to keep the {flag} with whole rows takes a radius of {radius:.4g}, where the job "
-                f"found {self.rule.radius:.4g}; a greater --{flag} makes it smaller"
+            limit = "capacity" if self.slack is None else "slack"
+            text = (
+                f"to keep the {limit} with whole rows takes a radius of {radius:.4g}, where the "
+                f"job found {self.rule.radius:.4g}"
             )
+            warnings.append(Notice("stretched-radius", text, "raise ", Setting(limit)))
         return {"estimate": radius, "warnings": warnings}
 
     @property
@@ -126,15 +128,17 @@ class Constrained(Labeller):
         shares = np.bincount(rows.groups, rows.weights, len(self.rule.groups or ())) / total
         return Constraint.fairness(k, shares, self.slack)
 
-    def _over_capacity(self, sizes: Ints) -> Iterator[str]:
+    def _over_capacity(self, sizes: Ints) -> Iterator[Notice]:
         if self.capacity is not None and sizes.max() > self.capacity:
-            yield (
+            yield Notice(
+                "over-capacity",
                 f"no way was found to fit whole rows within the capacity of {self.capacity:,}: "
-                f"center {sizes.argmax()} takes {sizes.max():,}; split the heavy rows, or raise "
-                "--capacity"
+                f"center {sizes.argmax()} takes {sizes.max():,}",
+                "split the heavy rows, or raise ",
+                Setting("capacity"),
             )
 
-    def _beyond_slack(self, evidence: LabelTotals) -> Iterator[str]:
+    def _beyond_slack(self, evidence: LabelTotals) -> Iterator[Notice]:
         if self.slack is None or not self.rule.groups or not len(evidence.values):
             return
         counts = np.zeros((len(self._centers), len(self.rule.groups)))
@@ -143,11 +147,15 @@ class Constrained(Labeller):
         excess = np.abs(counts - due) - self.slack * due
         center, group = np.unravel_index(excess.argmax(), excess.shape)
         if excess[center, group] > 1e-6:
-            yield (
+            yield Notice(
+                "beyond-slack",
                 f"whole rows miss the slack of {self.slack:g} by up to {excess.max():.2g} points: "
                 f"center {center} has {counts[center, group]:,.0f} of group "
-                f"{self.rule.groups[group]!r}, whose share would be {due[center, group]:,.1f}; "
-                "raise --slack, or lower --k"
+                f"{self.rule.groups[group]!r}, whose share would be {due[center, group]:,.1f}",
+                "raise ",
+                Setting("slack"),
+                ", or lower ",
+                Setting("k"),
             )
 
 

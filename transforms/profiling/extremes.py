@@ -14,8 +14,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointsketch.sketches import Grid
-from pointsketch.sketches.toolkit import Floats, Pilot, fingerprints, row_hashes
+from pointsketch.sketches import Grid, Notice
+from pointsketch.sketches.toolkit import (
+    Floats,
+    Pilot,
+    Setting,
+    fingerprints,
+    row_hashes,
+)
 from pointsketch.transforms.rows import KEY, POINTS, Batch
 
 PILOT_ROWS = 256
@@ -64,7 +70,7 @@ class Bulk:
             resolution = 2.0
         return min(resolution, grid.resolution)
 
-    def advice(self, grid: Grid) -> str | None:
+    def advice(self, grid: Grid) -> Notice | None:
         """How to set the extremes aside, if even the finest grid that holds them is too coarse."""
         if grid.resolution * _RUINED_STEPS < self.radius:
             return None
@@ -73,9 +79,14 @@ class Bulk:
         if len(ends) > _LISTED_COLUMNS:
             ends = np.array([[ends.min(), ends.max()]])
         bounds = ",".join(f"{low:.12g}:{high:.12g}" for low, high in ends)
-        return (
-            "a few values lie too far from the rest for one grid to resolve both; to set their "
-            f"rows aside, give --bounds={bounds} --dead-letter PATH"
+        return Notice(
+            "far-values",
+            "a few values lie too far from the rest for one grid to resolve both",
+            "to set their rows aside, give ",
+            Setting("bounds", bounds, in_python=f"a `Grid` with the bounds {bounds}"),
+            " and ",
+            Setting("dead_letter", "PATH", in_python="`with_exception_handling()`"),
+            is_advice=True,
         )
 
     def shell_of(self, points: Floats) -> Floats:

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointsketch.sketches import Grid, KMeansSketch, Updates
-from pointsketch.sketches.toolkit import Bools, Pilot, foreseeing
+from pointsketch.sketches import Grid, KMeansSketch, Notice, Updates
+from pointsketch.sketches.toolkit import (
+    Bools,
+    Pilot,
+    foreseeing,
+)
 from pointsketch.transforms.profiling.extremes import Bulk
 from pointsketch.transforms.profiling.profile import Profile
 
@@ -16,7 +20,7 @@ def fitted_grid(
     names: Sequence[str] | None,
     resolution: float | None = None,
     scale: ArrayLike = 1.0,
-) -> tuple[Grid, str | None]:
+) -> tuple[Grid, Notice | None]:
     """A grid that holds the profile's witnesses, and advice if none can resolve its bulk."""
     witnesses = np.array(profile.witnesses)[:, : len(names) if names else None]
     grid = Grid.covering(witnesses, resolution, scale)

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches import InputError, Regression, Result, Updates
+from pointsketch.sketches import InputError, Notice, Regression, Result, Updates
+from pointsketch.sketches.toolkit import (
+    Setting,
+)
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.elements.reader import RowReader, Shape, first_fault
@@ -20,6 +23,15 @@ Added = Mapping[str, list[Any]]
 """The values that a block of rows gains, by name. A block is a table, or a list of single rows."""
 
 _LOG = logging.getLogger("pointsketch")
+
+_ROUGH_LIMITS = Notice(
+    "rough-limits",
+    "rows that are labelled as they come keep a capacity or a slack only roughly",
+    "to keep it exactly, give `Assign` the same ",
+    Setting("capacity"),
+    " or ",
+    Setting("slack"),
+)
 
 
 class Labelling:
@@ -43,10 +55,7 @@ class Labelling:
         if self._labeller is None:
             raise InputError(f"a {type(result).__name__} has no centers or cut to label rows by")
         if getattr(result, "rule", None) and not constraint:
-            _LOG.warning(
-                "rows that are labelled as they come keep a capacity or a slack only roughly; to "
-                "keep it exactly, give Assign the same capacity= or slack="
-            )
+            _LOG.warning("%s", _ROUGH_LIMITS)
 
     def of(self, block: Any) -> Added:
         """For a block by itself."""
@@ -69,7 +78,7 @@ class Labelling:
             added[i] = labels.as_lists(self._ids)
             parts.append(labels.evidence)
         for warning in labeller.audit(LabelTotals.net(parts)).get("warnings", ()):
-            _LOG.warning(warning.replace("--", ""))
+            _LOG.warning("%s", warning)
         return added
 
     def _batch(self, block: Any, source: str) -> Batch:

@@ -27,18 +27,10 @@ from pointsketch.transforms.rows.calendars import (
     Zone,
 )
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Spelling, Wanted
-from pointsketch.transforms.rows.column_warnings import (
-    about_choices,
-    about_columns,
-    about_later_columns,
-    about_spellings,
-    about_times,
-)
 from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
 from pointsketch.transforms.rows.defaults import CATEGORY, INDEX, PARTITION
 from pointsketch.transforms.rows.digests import ids_of_updates, is_first, tally_of_repeats
-from pointsketch.transforms.rows.grid_advice import grid_warnings
 from pointsketch.transforms.rows.intake import Intake
 from pointsketch.transforms.rows.lists import usual_length
 from pointsketch.transforms.rows.live_rows import (
@@ -48,21 +40,31 @@ from pointsketch.transforms.rows.live_rows import (
     apply_changes,
     row_keys_of,
 )
+from pointsketch.transforms.rows.misreadings import (
+    about_columns,
+    about_later_columns,
+    about_times,
+    choices_made,
+)
 from pointsketch.transforms.rows.names import find, fold, listing, numbered, require
 from pointsketch.transforms.rows.nested import flattened, is_vector
 from pointsketch.transforms.rows.records import Written, chunk_of, respelt, table_of, text_of
+from pointsketch.transforms.rows.rounding import about_rounding
 from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.unchanged import PLACEHOLDER, UNKNOWN_VALUES, gaps_in
+from pointsketch.transforms.rows.tally import AVRO_SCHEMA, KEYED_TABLE, SNAPSHOT, Tally
+from pointsketch.transforms.rows.unchanged import PLACEHOLDER, gaps_in
 from pointsketch.transforms.rows.upserts import as_points, latest_rows, settle
 from pointsketch.transforms.rows.windows import Interval, Slot, Windowing, sessions
 
 __all__ = [
+    "AVRO_SCHEMA",
     "CATEGORY",
     "FRACTION",
     "ID",
     "INDEX",
     "ITEMS",
     "KEY",
+    "KEYED_TABLE",
     "LONGEST_MONTH",
     "ORDER",
     "PARTITION",
@@ -71,9 +73,9 @@ __all__ = [
     "POSITION",
     "ROW_KEY",
     "SHORTEST_MONTH",
+    "SNAPSHOT",
     "STAMP",
     "TIME",
-    "UNKNOWN_VALUES",
     "Applied",
     "Batch",
     "Calendar",
@@ -89,25 +91,25 @@ __all__ = [
     "Screen",
     "Slot",
     "Spelling",
+    "Tally",
     "UpsertRules",
     "Wanted",
     "Windowing",
     "Written",
     "Zone",
-    "about_choices",
     "about_columns",
     "about_later_columns",
-    "about_spellings",
+    "about_rounding",
     "about_times",
     "apply_changes",
     "as_points",
+    "choices_made",
     "chunk_of",
     "decode",
     "find",
     "flattened",
     "fold",
     "gaps_in",
-    "grid_warnings",
     "ids_of_updates",
     "is_first",
     "is_vector",

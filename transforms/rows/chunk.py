@@ -8,9 +8,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches.toolkit import (
+    Ints,
+)
 from pointsketch.transforms.rows import places
 from pointsketch.transforms.rows.names import find, require
+from pointsketch.transforms.rows.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Chunk:
     aside: Mapping[str, str] = field(default_factory=dict)
     """What some columns are that the file itself sets apart from its data, such as an index."""
 
-    tally: Mapping[str, int] = field(default_factory=dict)
+    tally: Tally = field(default_factory=Tally)
     """What the reader saw that the user should hear of."""
 
     untyped: bool = False

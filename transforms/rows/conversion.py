@@ -17,7 +17,11 @@ from pointsketch.sketches.toolkit import (
     Floats,
     Ints,
     Reals,
+    Voice,
+    Words,
+    as_argument,
     fingerprints,
+    spoken,
 )
 from pointsketch.transforms.rows import items, numbers, places, predictors, times
 from pointsketch.transforms.rows.chunk import Chunk, Spelling
@@ -29,7 +33,8 @@ from pointsketch.transforms.rows.schema import Schema
 class ColumnConverter:
     """Converts a chunk's columns, and keeps the first thing found wrong with each row."""
 
-    def __init__(self, chunk: Chunk, decimal: str | None) -> None:
+    def __init__(self, chunk: Chunk, decimal: str | None, voice: Voice = as_argument) -> None:
+        self._voice = voice
         self.count = len(chunk.rows)
         self.decimal = decimal
         self.is_tabular = bool(chunk.header)
@@ -52,9 +57,9 @@ class ColumnConverter:
         self.blame(name, dict.fromkeys(missing.tolist(), "the value is missing"))
         return text.fill_null("")
 
-    def blame(self, name: str, reasons: Mapping[int, str]) -> None:
+    def blame(self, name: str, reasons: Mapping[int, str | Words]) -> None:
         for row, reason in reasons.items():
-            self.reasons.setdefault(row, f"column {name!r}: {reason}")
+            self.reasons.setdefault(row, f"column {name!r}: {spoken(reason, self._voice)}")
 
     def numbers(self, name: str) -> Floats:
         if holder := self._holder_of(name):

@@ -1,7 +1,6 @@
 """From a chunk of raw rows to a batch of good ones and a list of rejects."""
 
 import os
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pointsketch.sketches.toolkit import MAX_POSITION, MAX_WEIGHT, Bools, Ints
-from pointsketch.transforms.rows import digests, envelope, lone_deletes, ops, placing, unchanged
+from pointsketch.sketches.toolkit import (
+    MAX_POSITION,
+    MAX_WEIGHT,
+    Bools,
+    Ints,
+)
+from pointsketch.transforms.rows import digests, envelope, misreadings, ops, placing, unchanged
 from pointsketch.transforms.rows.batch import (
     FRACTION,
     ID,
@@ -28,17 +32,18 @@ from pointsketch.transforms.rows.batch import (
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Spelling
 from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.tally import Tally
 
 Screen = Callable[[Batch], Mapping[int, str]]
 
 _WEIGHTS = -MAX_WEIGHT, MAX_WEIGHT
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Decoded:
     batch: Batch
     rejects: list[Reject]
-    tally: Counter[str]
+    tally: Tally
 
 
 def decode(
@@ -58,9 +63,9 @@ def decode(
     """
     decimal = spelling.decimal or chunk.decimal
     cells = (
-        unchanged.PartialCells(chunk, decimal, schema)
+        unchanged.PartialConverter(chunk, decimal, schema)
         if schema.primary_key
-        else ColumnConverter(chunk, decimal)
+        else ColumnConverter(chunk, decimal, schema.voice)
     )
     op = schema.op or ops.marked_among(chunk.table.column_names)
     signs, tally = _signs(cells, op, schema)
@@ -98,15 +103,15 @@ def decode(
         good = _without(batch, list(reasons))
     deletes[list(reasons)] = False  # for the tally
     rejects = sorted(chunk.rejects + _rejects(chunk, reasons), key=lambda reject: reject.row or 0)
-    tally.update(chunk.tally)
-    tally.update(lone_deletes.warnings(good, schema))
-    tally.update(
+    tally += chunk.tally
+    tally.note(misreadings.about_deletes(good, schema))
+    tally += Tally.of(
         read=len(batch) + len(chunk.rejects),
         deleted=int(deletes.sum()),
         rejected=len(rejects),
         guessed_encoding=chunk.guessed_encoding,
     )
-    return Decoded(good, rejects, +tally)
+    return Decoded(good, rejects, tally)
 
 
 def _without(batch: Batch, rows: list[int]) -> Batch:
@@ -132,10 +137,10 @@ def _rejects(chunk: Chunk, reasons: Mapping[int, str]) -> list[Reject]:
     ]
 
 
-def _signs(cells: ColumnConverter, op: str | None, schema: Schema) -> tuple[Ints, Counter[str]]:
+def _signs(cells: ColumnConverter, op: str | None, schema: Schema) -> tuple[Ints, Tally]:
     """Whether each row is an insert or a delete, and how often some of the ops came."""
     if not op:
-        return np.ones(cells.count, np.int64), Counter()
+        return np.ones(cells.count, np.int64), Tally()
     signs, reasons, tally = ops.parse(cells.column(op), op, bool(schema.primary_key))
     cells.blame(op, reasons)
     tally["with_ops" if cells.has(op) else "without_ops"] = cells.count
@@ -143,7 +148,7 @@ def _signs(cells: ColumnConverter, op: str | None, schema: Schema) -> tuple[Ints
 
 
 def _weights(
-    cells: ColumnConverter, name: str, takes_fractions: bool, tally: Counter[str]
+    cells: ColumnConverter, name: str, takes_fractions: bool, tally: Tally
 ) -> tuple[Ints, dict[Any, Any]]:
     """Each row's whole weight, and the array of fractions if any row needs it."""
     values = cells.numbers(name)

@@ -1,7 +1,7 @@
 """Which columns are the point when the job does not say, and why the others are not."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pointsketch.transforms.rows.names import fold, listing
 
 ID, EPOCH, BOOLEAN, CATEGORY = "an id", "epoch times", "true or false", "a category"
 INDEX, PARTITION, EMPTY = "an index", "a partition", "empty at the top"
-BRACES, POINTS, DIGITS = "an array in braces", "points; see --metric geo", "too long for a number"
+BRACES, POINTS, DIGITS = "an array in braces", "points, for the geo metric", "too long for a number"
 NO_PLACE, NO_VECTOR = "no part of the place", "no part of the vector"
 
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
@@ -60,18 +60,14 @@ def _reason_in_values(name: str, column: Any) -> str | None:
     return DIGITS if np.abs(values).max() > 2**53 and _is_digits(column) else None
 
 
-def notes_on(left_out: Mapping[str, str]) -> Iterator[str]:
-    """What to tell of the columns that were left out, given the reason for each."""
-    for doubtful in False, True:
-        named = [
-            f"{name!r} ({reason})"
-            for name, reason in left_out.items()
-            if name and doubtful == (reason in (EPOCH, BOOLEAN, EMPTY, BRACES, DIGITS))
-        ]
-        if named and doubtful:
-            yield f"warning: left out {listing(named, 8)}; --columns chooses the coordinates"
-        elif named:
-            yield f"left out {listing(named, 8)}"
+def described(left_out: Mapping[str, str], doubtful: bool) -> str:
+    """Those left-out columns that may have been meant as coordinates, or else the others."""
+    named = [
+        f"{name!r} ({reason})"
+        for name, reason in left_out.items()
+        if name and doubtful == (reason in (EPOCH, BOOLEAN, EMPTY, BRACES, DIGITS))
+    ]
+    return listing(named, 8) if named else ""
 
 
 def holds_numbers(column: Any) -> bool:

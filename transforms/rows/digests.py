@@ -3,14 +3,18 @@
 Checkpoints and savepoints hold them, so the hash is fixed; see docs/format.md.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from pointsketch.sketches.toolkit import Bools, Ints, kernel
+from pointsketch.sketches.toolkit import (
+    Bools,
+    Ints,
+    kernel,
+)
+from pointsketch.transforms.rows.tally import Tally
 
 _SEEDS = 0x243F6A8885A308D3, 0x13198A2E03707344
 """The first digits of π."""
@@ -37,8 +41,8 @@ def ids_of_updates(texts: pa.Array, deletes: Bools, doubtful: Bools) -> Ints:
     return ids
 
 
-def tally_of_repeats(dropped: Ints) -> Counter[str]:
-    return Counter(repeated=len(dropped), doubtful=int(np.count_nonzero(dropped[:, 1] & 1)))
+def tally_of_repeats(dropped: Ints) -> Tally:
+    return Tally.of(repeated=len(dropped), doubtful=int(np.count_nonzero(dropped[:, 1] & 1)))
 
 
 def is_first(ids: Ints) -> Bools:

@@ -1,5 +1,7 @@
 """The columns that a change envelope adds to those of its table."""
 
+from pointsketch.sketches.toolkit import Setting
+
 PREFIX = "source."
 
 OP = "source.change"
@@ -12,3 +14,8 @@ DOUBTFUL = "?"
 
 ORDER = "source.order"
 """With a primary key: the first words of the change's order."""
+
+
+def format_setting(name: str) -> Setting:
+    """What opens envelopes of this format."""
+    return Setting("format", name, in_python=f"ReadRows(format={name!r})")

@@ -4,7 +4,6 @@ Checkpoints and savepoints hold these bytes, so their layout is fixed; see docs/
 """
 
 import json
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +23,7 @@ from pointsketch.transforms.rows.batch import (
     Batch,
 )
 from pointsketch.transforms.rows.schema import Schema
+from pointsketch.transforms.rows.tally import Tally
 
 _HEAD = np.dtype([("order", "<i8", (order.WORDS,)), ("weight", "<i8"), ("time", "<i8")])
 
@@ -49,7 +49,7 @@ class Entry:
 class Applied:
     updates: Batch
     entries: list[Entry]
-    tally: Counter[str]
+    tally: Tally
 
 
 def row_keys_of(changes: Batch) -> list[bytes]:

@@ -10,7 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pointsketch.sketches.toolkit import Floats
+from pointsketch.sketches.toolkit import (
+    Floats,
+    Setting,
+    Words,
+)
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "\\n"}
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)")
@@ -95,7 +99,7 @@ def parse(column: Any, decimal: str | None) -> Floats:
     return values
 
 
-def explain(value: Any, decimal: str | None) -> str:
+def explain(value: Any, decimal: str | None) -> str | Words:
     """Why a value is not a usable number."""
     text = "" if value is None else str(value).strip()
     if is_missing(text) and not isinstance(value, float):
@@ -108,9 +112,10 @@ def explain(value: Any, decimal: str | None) -> str:
     if isinstance(value, str) and look_encoded([text]):
         return f"{value!r} is not a number; if it is an encoded decimal, see decimal.handling.mode"
     if len(found := readings(text, decimal)) > 1:
-        return f"{text!r} could be {min(found):g} or {max(found):g}; give --decimal"
+        return f"{text!r} could be {min(found):g} or {max(found):g}; give ", Setting("decimal")
     if not found and is_number(text):
-        return f"{text!r} does not use the decimal mark {decimal!r} like the rest; see --decimal"
+        reason = f"{text!r} does not use the decimal mark {decimal!r} like the rest; see "
+        return reason, Setting("decimal")
     return f"{value!r:.80} is not a number" + " within ±1e100" * bool(found or type(value) is float)
 
 

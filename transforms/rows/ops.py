@@ -1,15 +1,19 @@
 """The words with which change records say insert or delete."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches.toolkit import Ints
+from pointsketch.sketches.toolkit import (
+    PRIMARY_KEY,
+    Ints,
+    Words,
+)
 from pointsketch.transforms.rows import numbers
 from pointsketch.transforms.rows.names import find, fold
+from pointsketch.transforms.rows.tally import Tally
 
 DELETED_COLUMN = "__deleted"
 
@@ -94,7 +98,7 @@ def unknown_among(name: str, cells: Sequence[str]) -> list[str]:
     return [cell for cell in cells if _word(cell) not in known]
 
 
-def parse(column: Any, name: str, upserts: bool) -> tuple[Ints, dict[int, str], Counter[str]]:
+def parse(column: Any, name: str, upserts: bool) -> tuple[Ints, dict[int, str | Words], Tally]:
     """Each row's sign; the reason for each that has none; how often some of the words came.
 
     Without `upserts`, a row that has a deletion time is a dead row of a table, and has sign 0.
@@ -104,7 +108,7 @@ def parse(column: Any, name: str, upserts: bool) -> tuple[Ints, dict[int, str], 
     words, known = [_word(spelling or "") for spelling in spellings], _signs(name, upserts)
     if is_deletion_time(name):
         dead = np.array(list(map(_is_moment, spellings)), bool)[codes]
-        tally = Counter(dead_rows=0 if upserts else int(dead.sum()))
+        tally = Tally.of(dead_rows=0 if upserts else int(dead.sum()))
         return np.where(dead, -1 if upserts else 0, 1), {}, tally
     if fold(name) == _SQL_SERVER_COLUMN:
         words = [_SQL_SERVER_WORDS.get(word.removesuffix(".0"), word) for word in words]
@@ -113,7 +117,7 @@ def parse(column: Any, name: str, upserts: bool) -> tuple[Ints, dict[int, str], 
     signs = np.array([known.get(word, 0) for word in words], np.int64)[codes]
     bad = np.flatnonzero(signs == 0).tolist()
     reasons = {row: _explain(spellings[codes[row]], words[codes[row]]) for row in bad}
-    tally = Counter()
+    tally = Tally()
     for code, word in enumerate(() if upserts else words):
         if word in ("+u", "-u"):
             tally[word] += int((codes == code).sum())
@@ -145,10 +149,10 @@ def _signs(name: str, upserts: bool) -> dict[str, int]:
     return signs
 
 
-def _explain(spelling: str | None, word: str) -> str:
+def _explain(spelling: str | None, word: str) -> str | Words:
     if spelling is None:
         return "the op is missing"
     reason = f"{spelling!r:.80} is not an op such as insert, delete, + or -"
     if word in _UPDATES:
-        return f"{reason}; an update that lacks the old row needs --primary-key"
+        return f"{reason}; an update that lacks the old row needs ", PRIMARY_KEY
     return reason

@@ -1,5 +1,6 @@
 """Columns that are no numbers, and that a regression takes all the same: flags and times."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import Floats
+from pointsketch.sketches.toolkit import (
+    Floats,
+    Setting,
+    Voice,
+    Words,
+)
 from pointsketch.transforms.rows import defaults, numbers, times
 from pointsketch.transforms.rows.chunk import Spelling
 from pointsketch.transforms.rows.lists import SAMPLE_ROWS
@@ -21,7 +27,7 @@ def kind_of_type(kind: pa.DataType) -> str | None:
     return FLAG if pa.types.is_boolean(kind) else None
 
 
-def kind_of(name: str, column: Any) -> str | None:
+def kind_of(name: str, column: Any, voice: Voice) -> str | None:
     """What a column of text holds, if not numbers. Raises `InputError` if it is only words."""
     column = numbers.plain_array(column)
     if not numbers.is_text(column.type) or defaults.holds_numbers(column):
@@ -37,13 +43,13 @@ def kind_of(name: str, column: Any) -> str | None:
         return None  # each bad row then says what is wrong with it
     raise InputError(
         f"column {name!r} holds text such as {cells[0]!r:.40}, and least squares needs numbers; "
-        f"for one fit for each of its values, leave it out of --columns and give --key-column "
-        f"{name}; for one fit in all, replace it by a column of true and false for each value "
-        "but one"
+        f"for one fit for each of its values, leave it out of {voice(Setting('columns'))} and "
+        f"use {voice(Setting('key_column', name, in_python='it as the key'))}; for one fit in all, "
+        "replace it by a column of true and false for each value but one"
     )
 
 
-def parse(column: Any, kind: str, spelling: Spelling) -> tuple[Floats, dict[int, str]]:
+def parse(column: Any, kind: str, spelling: Spelling) -> tuple[Floats, Mapping[int, str | Words]]:
     """Flags as 1 and 0, or times as seconds since 1970; and the reason for each bad cell."""
     if kind == TIME:
         moments, reasons = times.parse(

@@ -8,7 +8,15 @@ from typing import Any
 import pyarrow as pa
 
 from pointsketch.sketches import InputError
-from pointsketch.sketches.toolkit import EUCLIDEAN, MAX_DIMENSION, latitude_first, whole
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    MAX_DIMENSION,
+    Setting,
+    Voice,
+    as_argument,
+    latitude_first,
+    whole,
+)
 from pointsketch.transforms.rows import (
     defaults,
     envelope,
@@ -84,6 +92,9 @@ class Schema:
 
     watched: tuple[str, ...] = ()
     """Unused columns of deletion times that hold none at the top of the input."""
+
+    voice: Voice = as_argument
+    """How its errors, and the reasons for bad rows, spell a setting."""
 
     @property
     def chosen(self) -> bool:
@@ -177,7 +188,7 @@ class Schema:
         """Fill in what the job left open. `complete` says that the chunk has every column."""
         table, names = chunk.table, chunk.table.column_names
         schema = replace(self, op=self.op or ops.marked_among(names))
-        _refuse_envelopes(table, schema.op)
+        _refuse_envelopes(table, schema.op, self.voice)
         schema = schema._with_axes(table)
         if complete:
             schema.wanted.among(names)
@@ -224,7 +235,11 @@ class Schema:
         if self.as_items or self.is_regression:
             found = ((name, find(name, names)) for name in (*self.columns, *self.own_numbers))
             used = {name: table[column] for name, column in found if column}
-        kinds = {n: predictors.kind_of(n, used[n]) for n in used} if self.is_regression else {}
+        kinds = (
+            {n: predictors.kind_of(n, used[n], self.voice) for n in used}
+            if self.is_regression
+            else {}
+        )
         confused = (
             self.as_items
             and not self.verbatim
@@ -259,7 +274,8 @@ class Schema:
         if not columns:
             raise InputError(
                 f"found no numeric column among {listing(list(free) or names, 20)}; "
-                f"name them with --columns{self._hint_at_decimals(chunk.table)}"
+                f"name them with {self.voice(Setting('columns'))}"
+                f"{self._hint_at_decimals(chunk.table)}"
             )
         other = defaults.NO_PLACE if self.metric == "geo" else defaults.NO_VECTOR
         used = Wanted(tuple(columns)).among(names)
@@ -271,7 +287,9 @@ class Schema:
     ) -> Sequence[str]:
         """The place or the vectors that the metric is for, if the table has such."""
         if self.metric == "geo":
-            return geography.chosen_among([name for name in free if not reasons[name]], points)
+            return geography.chosen_among(
+                [name for name in free if not reasons[name]], points, self.voice
+            )
         if self.metric == "cosine":
             arrays = (name for name in free if reasons[name] in (None, defaults.BRACES))
             return [name for name in arrays if usual_length(free[name])]
@@ -302,16 +320,18 @@ class Schema:
         return ""
 
 
-def _refuse_envelopes(table: pa.Table, op: str | None) -> None:
+def _refuse_envelopes(table: pa.Table, op: str | None, voice: Voice) -> None:
     """Read as rows, their deletes would count as inserts."""
     names = table.column_names
     has_images = any(name.startswith(("after", "before")) for name in names)
     if "payload.op" in names or (not op and "op" in names and has_images):
-        raise InputError("these are Debezium envelopes; give --format debezium")
+        debezium = voice(envelope.format_setting("debezium"))
+        raise InputError(f"these are Debezium envelopes; use {debezium}")
     if not op and names.count("type") == 1 and any(name.startswith("data.") for name in names):
         kinds = set(numbers.as_text(table["type"]).unique().to_pylist())
         if kinds & {"update", "delete"}:
+            maxwell = voice(envelope.format_setting("maxwell"))
             raise InputError(
-                "these are Maxwell records, whose op is in 'type'; give --format maxwell, and "
+                f"these are Maxwell records, whose op is in 'type'; use {maxwell}, and "
                 "name the columns without 'data.'"
             )

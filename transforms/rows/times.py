@@ -9,7 +9,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 
-from pointsketch.sketches.toolkit import Bools, Floats, Ints
+from pointsketch.sketches.toolkit import (
+    Bools,
+    Floats,
+    Ints,
+    Setting,
+    Words,
+)
 from pointsketch.transforms.rows import numbers
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -49,7 +55,7 @@ def iso(micros: int) -> str:
 
 def parse(
     column: Any, pattern: str | None, unit: str | None, decimal: str | None, zone: str | None
-) -> tuple[Ints, dict[int, str]]:
+) -> tuple[Ints, dict[int, str | Words]]:
     """The times, and the reason for each that cannot be read. A time with no zone is in `zone`.
 
     Of a time that the zone's clock shows twice, the first counts.
@@ -151,21 +157,26 @@ def _by_pattern(text: str, pattern: str, clock: tzinfo) -> int | None:
         return None
 
 
-def _explain(text: str | None, pattern: str | None) -> str:
+def _explain(text: str | None, pattern: str | None) -> str | Words:
     if text is None:
         return "the time is missing"
     if not pattern and not numbers.is_number(text) and from_iso(text) is not None:
         return f"{text!r:.80} is outside the years 200 to 9799"
     if pattern:
-        return f"{text!r:.80} does not match --time-format {pattern}"
+        return f"{text!r:.80} does not match ", Setting("time_format", pattern)
     if numbers.is_number(text):
         return (
-            f"the unit of the time {text} is unclear or wrong; "
-            "give --time-unit, or --time-format for a date"
+            f"the unit of the time {text} is unclear or wrong; give ",
+            Setting("time_unit"),
+            ", or ",
+            Setting("time_format"),
+            " for a date",
         )
     if _DAY_AND_MONTH.match(text):
         return (
-            f"{text!r:.80} is ambiguous: day or month may come first; "
-            "give --time-format, such as %d/%m/%Y"
+            f"{text!r:.80} is ambiguous: day or month may come first; give ",
+            Setting("time_format"),
+            ", such as %d/%m/%Y",
         )
-    return f"{text!r:.80} is not a time; write ISO 8601 or epoch seconds, or give --time-format"
+    reason = f"{text!r:.80} is not a time; write ISO 8601 or epoch seconds, or give "
+    return reason, Setting("time_format")

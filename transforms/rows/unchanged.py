@@ -15,7 +15,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from pointsketch.sketches.toolkit import Bools, Ints, fingerprints
+from pointsketch.sketches.toolkit import (
+    Bools,
+    Ints,
+    Words,
+    fingerprints,
+)
 from pointsketch.transforms.rows.batch import ITEMS, POINTS, Batch
 from pointsketch.transforms.rows.chunk import Chunk
 from pointsketch.transforms.rows.conversion import ColumnConverter
@@ -25,12 +30,6 @@ PLACEHOLDER = "__debezium_unavailable_value"
 
 ITEM = np.iinfo(np.int64).min
 
-UNKNOWN_VALUES = (
-    "warning: some updates leave out a large value that they did not change, and no earlier row of "
-    "their key holds it, so those rows have no point; set REPLICA IDENTITY FULL on the table, or "
-    "take a new snapshot"
-)
-
 _BYTES = PLACEHOLDER.encode()
 _ARRAYS = [PLACEHOLDER], list(_BYTES), list(map(float, _BYTES))
 _SPELLINGS = (
@@ -39,14 +38,14 @@ _SPELLINGS = (
 """As it stands in columns of text, of bytes, and of arrays of text or of numbers."""
 
 
-class PartialCells(ColumnConverter):
-    """The cells of changes by primary key, in which a placeholder is no fault of a coordinate."""
+class PartialConverter(ColumnConverter):
+    """For changes by primary key, in which a placeholder is no fault of a coordinate."""
 
     def __init__(self, chunk: Chunk, decimal: str | None, schema: Schema) -> None:
-        super().__init__(chunk, decimal)
+        super().__init__(chunk, decimal, schema.voice)
         self._left_out: dict[str, list[int]] = {name: [] for name in schema.columns}
 
-    def blame(self, name: str, reasons: Mapping[int, str]) -> None:
+    def blame(self, name: str, reasons: Mapping[int, str | Words]) -> None:
         if reasons and name in self._left_out:
             column = self.column(name)
             excused = {row for row in reasons if column[row].as_py() in _SPELLINGS}

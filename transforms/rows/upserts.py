@@ -1,15 +1,18 @@
 """From changes by primary key to inserts and deletes of points, for files and streams alike."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches.toolkit import Bools, Ints
+from pointsketch.sketches.toolkit import (
+    Bools,
+    Ints,
+)
 from pointsketch.transforms.rows import order, times, unchanged
 from pointsketch.transforms.rows.batch import ID, ORDER, ROW_KEY, STAMP, TIME, Batch
 from pointsketch.transforms.rows.order import HIGH, KIND, LANE, LOW, MADE, OFFSET, ROW, SENT
+from pointsketch.transforms.rows.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,16 +23,16 @@ class Settled:
     latest: Batch
     """The last change of each key that has a new one. A weight that is not positive is a delete."""
 
-    tally: Counter[str]
+    tally: Tally
 
 
-def latest_rows(changes: Batch, tally: Counter[str] | None = None) -> Batch:
+def latest_rows(changes: Batch, tally: Tally | None = None) -> Batch:
     """The table that is left after all the changes. `tally` hears of rows that stay unknown."""
     sequence, keys, _ = _in_order(changes)
     if unchanged.gaps_in(changes):
         (changes, unknown), sequence = _completed(changes[sequence], keys), np.arange(len(keys))
         if tally is not None and (lost := int(unknown[_ends(keys)].sum())):
-            tally[unchanged.UNKNOWN_VALUES] += lost
+            tally["unknown_values"] += lost
     last = sequence[_ends(keys)]
     return changes[last[changes.weights[last] > 0]]
 
@@ -46,15 +49,15 @@ def settle(changes: Batch, stored: int, cumulative: bool) -> Settled:
     fresh = places >= _each_key(np.maximum, np.where(is_stored, places, -1), keys)
     keys, is_stored = keys[fresh], is_stored[fresh]
     history = replace(changes, arrays={**changes.arrays, ORDER: words})[sequence[fresh]]
-    tally = Counter(outdated=int((~fresh).sum()))
+    tally = Tally.of(outdated=int((~fresh).sum()))
     if (partial := unchanged.rows_with_gaps(history)).any():
         history, unknown = _completed(history, keys)
-        tally[unchanged.UNKNOWN_VALUES] = int(unknown.sum())
+        tally["unknown_values"] = int(unknown.sum())
         # Such a change is not stored, so that one which it has overtaken can still bring the value.
         kept = ~(unknown | (partial & _repeats_its_row(history, keys, cumulative)))
         history, keys, is_stored = history[kept], keys[kept], is_stored[kept]
         if not kept.any():
-            return Settled(history, history, +tally)
+            return Settled(history, history, tally)
 
     is_point = history.weights > 0
     replaces = np.append(False, (is_point & ~_ends(keys))[:-1])
@@ -70,7 +73,7 @@ def settle(changes: Batch, stored: int, cumulative: bool) -> Settled:
         old, rows=history.rows[causes], weights=-old.weights, arrays={**old.arrays, **when}
     )
     updates = Batch.concatenate([deletes, history[is_point & ~is_stored]])
-    return Settled(updates, history[_ends(keys) & ~is_stored], +tally)
+    return Settled(updates, history[_ends(keys) & ~is_stored], tally)
 
 
 def as_points(updates: Batch) -> Batch:

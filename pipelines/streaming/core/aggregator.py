@@ -1,14 +1,16 @@
 """The stateful step of a live job: it holds each key's slices, and answers for their windows."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pointsketch.pipelines.connectors.messages import Caveats
 from pointsketch.pipelines.planning.plan import Branch, Plan
+from pointsketch.pipelines.planning.snapshots import no_snapshot
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
@@ -16,14 +18,14 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
-from pointsketch.pipelines.streaming.core.caveats import TOO_LATE, Caveats
+from pointsketch.pipelines.streaming.core.caveats import TOO_LATE
 from pointsketch.pipelines.streaming.core.clusters import KeyClusters, forget_silent_keys
 from pointsketch.pipelines.streaming.core.guides import KeyGuides
 from pointsketch.pipelines.streaming.core.schedule import Pane, PaneRules
 from pointsketch.pipelines.streaming.core.shard import TOTAL, Held, KeyState, Shard
 from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.sketches import Sketch
-from pointsketch.transforms.rows import TIME, Interval, Reject, Slot, times
+from pointsketch.transforms.rows import TIME, Interval, Reject, Slot, Tally, times
 
 _FOLD_BYTES = 4_000_000
 _FOLD_ADDENDS = _ADDEND_BYTES = 1000
@@ -49,7 +51,7 @@ class Report:
 @dataclass
 class TurnedAway:
     rejects: list[Reject] = field(default_factory=list)
-    tally: Counter[str] = field(default_factory=Counter)
+    tally: Tally = field(default_factory=Tally)
     caveats: Caveats = field(default_factory=dict)
 
 
@@ -128,7 +130,7 @@ class WindowAggregator:
         if self._shard.closed:
             state.total_until = self._shard.closed[-1][1]
         if self._plan.lacks_start(key or None):
-            monitor.tell(f"warning: --start-from has no snapshot for {key!r}, so it starts empty")
+            monitor.warn(no_snapshot([repr(key)]))
         if self._plan.job.start_from:
             totals = [b.start.total(key or None) for b in self._plan.branches if b.start]
             self._replace(key, state, TOTAL, totals)
@@ -165,7 +167,7 @@ class WindowAggregator:
             )
             away.rejects += late.rejects(reason, self._plan.schema.coordinates)
             away.caveats[TOO_LATE] = self._shard.clock
-            away.tally.update(too_late=late.count, rejected=late.count, deleted=-late.deletes)
+            away.tally += Tally.of(too_late=late.count, rejected=late.count, deleted=-late.deletes)
 
     def _sort_out(
         self, state: KeyState, part: SliceRows

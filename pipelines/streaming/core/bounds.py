@@ -13,7 +13,7 @@ import numpy as np
 from pointsketch.pipelines.planning import designs
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_stream
-from pointsketch.pipelines.planning.saved import SavedSpecs
+from pointsketch.pipelines.planning.saved import SavedSpecs, unused_epsilon
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, widening
 from pointsketch.sketches.toolkit import (
@@ -93,9 +93,7 @@ def _with_stored_size(branch: Branch, stored: Sketch[Any]) -> Branch:
     if any(own[name] != theirs[name] for name in ("space", "kept", "seed")):
         return branch
     if any(problem.sizing.epsilon not in (None, theirs["epsilon"]) for problem in branch.problems):
-        monitor.tell(
-            "warning: the checkpoint has its spec already, so --epsilon will not change it"
-        )
+        monitor.warn(unused_epsilon("the checkpoint"))
     return _with_like(branch, stored)
 
 

@@ -15,14 +15,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pointsketch.pipelines.connectors.messages import Messages
+from pointsketch.pipelines.connectors.messages import Caveats, Messages
 from pointsketch.pipelines.formats import json_lines
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.streaming.core import caveats, message_keys
-from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.payloads import MAX_MESSAGE_BYTES, Payloads
 from pointsketch.sketches import Grid, InputError
-from pointsketch.sketches.toolkit import Ints, space_of
+from pointsketch.sketches.toolkit import (
+    Ints,
+    space_of,
+    spoken,
+)
 from pointsketch.transforms.rows import (
     POINTS,
     STAMP,
@@ -31,6 +34,7 @@ from pointsketch.transforms.rows import (
     Chunk,
     Decoded,
     Reject,
+    Tally,
     about_columns,
     decode,
     find,
@@ -46,12 +50,11 @@ _DOUBTED_ROWS = 50
 
 @dataclass
 class MessageRows:
-    """What some messages held. `notes` are warnings about their columns."""
+    """What some messages held."""
 
     batches: list[Batch] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
-    tally: Counter[str] = field(default_factory=Counter)
-    notes: set[str] = field(default_factory=set)
+    tally: Tally = field(default_factory=Tally)
     caveats: Caveats = field(default_factory=dict)
 
     @property
@@ -130,7 +133,6 @@ class Decoder:
         if not faulty:
             rows.batches += trial.batches
             rows.tally += trial.tally
-            rows.notes |= trial.notes
             return
         for index in faulty:
             self._alone(messages.take([index]), rows)
@@ -155,7 +157,7 @@ class Decoder:
                 str(error) if isinstance(error, InputError) else f"it cannot be read: {error!r}"
             )
             rows.rejects.append(Reject(source, None, reason, _shown(message)))
-            rows.tally.update(read=1, rejected=1)
+            rows.tally += Tally.of(read=1, rejected=1)
             return
         rows.add(replace(decoded, rejects=[replace(r, source=source) for r in decoded.rejects]))
 
@@ -182,7 +184,7 @@ class Decoder:
             chunk = message_keys.with_primary_key(chunk, schema.primary_key, messages, owners)
         moments = None if schema.time else self._times(messages)
         decoded = decode(chunk, schema, self.plan.job.spelling, self._screen)
-        rows.notes.update(about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
+        rows.tally.note(about_columns(schema, chunk.table[:_DOUBTED_ROWS]))
         senders = owners[decoded.batch.rows - 1]
         arrays = {**decoded.batch.arrays, STAMP: messages.stamps[senders]}
         if moments is not None:
@@ -214,7 +216,7 @@ class Decoder:
             rows.rejects.append(
                 Reject(f"message {message.names[0]}", None, reason, _shown(message))
             )
-            rows.tally.update(read=1, rejected=1)
+            rows.tally += Tally.of(read=1, rejected=1)
         if not named:
             return
         table = pa.table({name: [keys[i][j] for i in named] for j, name in enumerate(columns)})
@@ -228,7 +230,7 @@ class Decoder:
         deletes = replace(decoded.batch, arrays=arrays)
         rows.batches.append(message_keys.with_arrival(deletes, tombstones, np.array(named)))
         if not job.envelopes:
-            rows.tally.update(read=len(named), deleted=len(named))
+            rows.tally += Tally.of(read=len(named), deleted=len(named))
 
     def _times(self, messages: Messages) -> Ints:
         job = self.plan.job
@@ -237,7 +239,8 @@ class Decoder:
         values = pa.array([attributes.get(name) for attributes in messages.attributes], pa.string())
         moments, reasons = times.parse(values, job.time_format, job.time_unit, None, job.timezone)
         if reasons:
-            raise InputError(f"attribute {name!r}: {next(iter(reasons.values()))}")
+            reason = spoken(next(iter(reasons.values())), self.plan.schema.voice)
+            raise InputError(f"attribute {name!r}: {reason}")
         return moments
 
 

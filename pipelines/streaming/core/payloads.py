@@ -2,7 +2,6 @@
 
 import io
 import json
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core.registry import Registry
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import Wanted
+from pointsketch.transforms.rows import AVRO_SCHEMA, Tally, Wanted
 
 MAX_MESSAGE_BYTES = 10_000_000
 MAX_MESSAGE_ROWS = 1_000_000
@@ -53,9 +52,7 @@ class Payloads:
             return messages
         return replace(messages, data=[self._unframed_if_json(data) for data in messages.data])
 
-    def rows(
-        self, data: bytes | None, source: str, wanted: Wanted, tally: Counter[str]
-    ) -> list[Any]:
+    def rows(self, data: bytes | None, source: str, wanted: Wanted, tally: Tally) -> list[Any]:
         """The rows of a message that is Avro, or one JSON value: a row, or an array of them."""
         envelopes = self.job.envelopes
         if data is None or not (self.avro_schema or data.strip()):
@@ -75,7 +72,7 @@ class Payloads:
         elif not schema:
             return _json_rows(data, wanted)
         elif addresses.frames_avro(source):
-            tally[f"avro schema {_schema_id(data)}"] += 1
+            tally.seen.add((AVRO_SCHEMA, "", str(_schema_id(data))))
             records = iter([_framed_record(data, schema)])
         else:
             records = _bare_records(data, schema)

@@ -13,7 +13,7 @@ import fastavro
 
 from pointsketch.pipelines.connectors.services.kafka.client import TIMEOUT, read_settings
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 
 _LOGINS = "basic.auth.user.info", "schema.registry.basic.auth.user.info"
 _PAUSES = 1, 2, 4, 8, 15, 30
@@ -81,7 +81,8 @@ class Registry:
             passing = not status or status >= 500 or status == HTTPStatus.TOO_MANY_REQUESTS
             if not (passing and pauses):
                 raise InputError(f"--schema-registry {self._address}: {error}") from None
-            monitor.tell(f"warning: --schema-registry {self._address}: {error}; trying again")
+            text = f"the schema registry {self._address}: {error}; trying again"
+            monitor.warn(Notice("service-trouble", text))
         time.sleep(pauses[0])
         return self._get(path, pauses[1:])
 

@@ -1,38 +1,29 @@
 """Decoding a bundle's messages together, however few each of its elements holds."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from pointsketch.pipelines.connectors.messages import Messages
+from pointsketch.pipelines.connectors.messages import Messages, merged
 from pointsketch.pipelines.planning.plan import Plan
-from pointsketch.pipelines.results.delivery import row_warnings
 from pointsketch.pipelines.runtime import metrics, monitor
+from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.graph.panes import REJECTS
-from pointsketch.transforms.rows import ID
+from pointsketch.transforms.rows import ID, Tally
 
 WITH_IDS = "with_ids"
 
 _BATCH_MESSAGES, _BATCH_BYTES = 20_000, 16_000_000
 
 
-class RowWarnings:
-    """Adds up the tallies of one worker's step, and prints each warning that they call for once."""
-
-    def __init__(self) -> None:
-        self._tally = Counter[str]()
-        self._told: set[str] = set()
-
-    def __call__(self, tally: Mapping[str, int], notes: Iterable[str] = ()) -> None:
-        self._tally.update(tally)
-        for note in sorted({*notes, *row_warnings(self._tally)} - self._told):
-            monitor.tell(note)
-            self._told.add(note)
+def tell_notices(tally: Tally) -> None:
+    for notice in tally.notices:
+        monitor.warn_once(notice)
 
 
 class Decode(beam.DoFn):
@@ -41,7 +32,7 @@ class Decode(beam.DoFn):
     def __init__(self, plan: Plan) -> None:
         super().__init__()
         self._decoder = Decoder(plan)
-        self._warn = RowWarnings()
+        self._tally = Tally()
 
     def start_bundle(self) -> None:
         self._waiting = defaultdict[str, list[Messages]](list)
@@ -66,9 +57,9 @@ class Decode(beam.DoFn):
     def _outputs(self, messages: Messages) -> Iterator[tuple[str | None, Any]]:
         rows = self._decoder.decode(messages)
         metrics.count(rows.tally)
-        self._warn(rows.tally, rows.notes)
-        if rows.caveats:
-            yield REJECTS, rows.caveats
+        arisen = caveats.arising(self._tally, rows.tally, int(messages.stamps.max()))
+        if news := merged(rows.caveats, arisen):
+            yield REJECTS, news
         yield from ((REJECTS, reject) for reject in rows.rejects)
         if (batch := rows.batch) is not None:
             yield WITH_IDS if ID in batch.arrays else None, batch

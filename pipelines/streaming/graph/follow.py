@@ -14,7 +14,7 @@ import numpy as np
 from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.streaming.core import ids
-from pointsketch.pipelines.streaming.graph.decoding import WITH_IDS, Decode, RowWarnings
+from pointsketch.pipelines.streaming.graph.decoding import WITH_IDS, Decode, tell_notices
 from pointsketch.pipelines.streaming.graph.gathering import Gather
 from pointsketch.pipelines.streaming.graph.panes import REJECTS, Panes
 from pointsketch.pipelines.streaming.graph.results import Results
@@ -54,12 +54,12 @@ def follow(
     decoded.batches.element_type = decoded[WITH_IDS].element_type = Batch
     batches, horizon = decoded.batches, timedelta(microseconds=ids.own_horizon(job))
     if plan.schema.id:  # with no label of its own, since savepoints know its steps by theirs
-        drop_rows = with_tally_sink(RowWarnings(), DropRepeats(plan.schema.id, horizon=horizon))
+        drop_rows = with_tally_sink(tell_notices, DropRepeats(plan.schema.id, horizon=horizon))
         once = drop_rows.expand(decoded[WITH_IDS])["batches"]
         batches = (batches, once) | "Rows" >> beam.Flatten()
     if job.primary_key:
         upsert = Upsert(job.primary_key, cumulative=job.cumulative, horizon=horizon)
-        batches = (batches | "Upsert" >> with_tally_sink(RowWarnings(), upsert))["batches"]
+        batches = (batches | "Upsert" >> with_tally_sink(tell_notices, upsert))["batches"]
     parts = batches | "Gather" >> beam.ParDo(Gather(plan)).with_output_types(_Keyed)
     panes = parts | panes_name >> beam.ParDo(Panes(plan)).with_outputs(REJECTS, main="answers")
     aside = (decoded[REJECTS], panes[REJECTS]) | "Rejects" >> beam.Flatten()

@@ -8,6 +8,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
+from pointsketch.transforms.rows import Tally
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.streaming.core.shard import shard_of
@@ -61,7 +62,7 @@ class Gather(beam.DoFn):
     def _small_parts(self, whole: SliceRows) -> Iterator[SliceRows]:
         """A sketch cannot be cut, so one that is too large travels as its rows."""
         if (smallest := self._smallest(whole)).nbytes <= _ELEMENT_BYTES:
-            metrics.count({"sketched": smallest.count} if smallest.rows is None else {})
+            metrics.count(Tally.of(sketched=smallest.count} if smallest.rows is None else {))
             yield smallest
             return
         assert whole.rows is not None

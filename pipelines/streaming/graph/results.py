@@ -8,6 +8,12 @@ import apache_beam as beam
 from apache_beam.coders import BytesCoder
 from apache_beam.transforms import userstate
 
+from pointsketch.pipelines.connectors.messages import (
+    Caveats,
+    merged,
+    restored_caveats,
+    stored_caveats,
+)
 from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.shard import shard_of
@@ -28,9 +34,17 @@ class Results(beam.PTransform):
 
 def _by_lane(element: Any) -> Iterator[tuple[int, bytes]]:
     if isinstance(element, dict):
-        yield from ((lane, _CAVEATS + json.dumps(element).encode()) for lane in range(_LANES))
+        yield from ((lane, _CAVEATS + _encoded(element)) for lane in range(_LANES))
     else:
         yield shard_of(element.key) % _LANES, _RESULT + to_json(element.as_dict()).encode()
+
+
+def _encoded(known: Caveats) -> bytes:
+    return json.dumps(stored_caveats(known)).encode()
+
+
+def _decoded(data: bytes) -> Caveats:
+    return restored_caveats(json.loads(data))
 
 
 class _AddCaveats(beam.DoFn):
@@ -38,8 +52,8 @@ class _AddCaveats(beam.DoFn):
 
     def process(self, element: Any, state: Any = beam.DoFn.StateParam(_KNOWN)) -> Iterator[bytes]:
         kind, text = element[1][:1], element[1][1:]
-        known = json.loads(state.read() or "{}")
+        known = _decoded(state.read() or b"[]")
         if kind == _CAVEATS:
-            state.write(json.dumps(caveats.merged(known, json.loads(text))).encode())
+            state.write(_encoded(merged(known, _decoded(text))))
         else:
             yield to_json(caveats.added_to(json.loads(text), known)).encode() if known else text

@@ -7,7 +7,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core.bounds import on_grids
 from pointsketch.pipelines.streaming.core.identity import fingerprints_of
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 
 _SHARD = re.compile(rb'\{"version":\d+,"keys":\{')
 """How a shard's state begins. Its job's fingerprint stands before it."""
@@ -24,7 +24,8 @@ def check(savepoint: str, plan: Plan) -> None:
     except (OSError, InputError):
         found = None
     if found is None:
-        monitor.tell(f"warning: it cannot be seen from here whether {savepoint} is this job's")
+        text = f"it cannot be seen from here whether {savepoint} is this job's"
+        monitor.warn(Notice("unchecked-savepoint", text, "launch from where it can be read"))
     elif plan.grows and found in fingerprints_of(earlier := on_grids(plan)):
         earlier.tell_of_grids()
     elif found not in own:

@@ -15,7 +15,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.shard import CLUSTERS, GUIDES, Shard
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 
 VERSION = 2
 
@@ -198,10 +198,11 @@ def _journal_for(path: str) -> str:
     """SQLite's write-ahead log needs shared memory, which a network file system cannot give."""
     if (kind := files.network_file_system(path)) is None:
         return "WAL"
-    monitor.tell(
-        f"warning: the checkpoint is on {kind}, so commits are slower, and are safe only if it "
-        "honours locks and syncs; a local disk is better"
+    text = (
+        f"the checkpoint is on {kind}, so commits are slower, and are safe only if it "
+        "honours locks and syncs"
     )
+    monitor.warn(Notice("network-checkpoint", text, "keep it on a local disk"))
     return "TRUNCATE"
 
 

@@ -131,8 +131,7 @@ def _tell_start(job: Job, status: Status) -> None:
 
 
 def _tell_end(job: Job, engine: Engine, status: Status) -> None:
-    for note in delivery.row_notes(engine.tally, job.dead_letter):
-        monitor.tell(note)
+    delivery.tell_of_rows(engine.tally, job.dead_letter)
     monitor.tell(
         f"stopped after {status.read:,} rows, with {status.open_windows:,} windows still open; "
         "every row that was taken is in a result"

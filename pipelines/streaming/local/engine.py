@@ -1,22 +1,27 @@
 """Turns each delivery into one transaction: its ids, rows, windows and due results together."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
+from pointsketch.pipelines.connectors.messages import (
+    NEVER,
+    Caveats,
+    Delivery,
+    Messages,
+    merged,
+    restored_caveats,
+    stored_caveats,
+)
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
-from pointsketch.pipelines.results.delivery import row_warnings
-from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core import bounds, caveats, identity, ids
 from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
-from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.core.shard import Shard, shard_of
 from pointsketch.pipelines.streaming.core.slices import SliceRows
@@ -27,8 +32,8 @@ from pointsketch.pipelines.streaming.local.table import LiveTable
 from pointsketch.transforms.rows import (
     ID,
     STAMP,
-    UNKNOWN_VALUES,
     Batch,
+    Tally,
     UpsertRules,
     apply_changes,
     row_keys_of,
@@ -52,9 +57,8 @@ class Engine:
         self._seen = SeenIds(checkpoint.database)
         with naming_checkpoint(plan.job.checkpoint):
             self._table = LiveTable(checkpoint.database)
-        self._notes: set[str] = set()
-        self._caveats: Caveats = checkpoint.fact("caveats", {})
-        self.tally = Counter[str](checkpoint.fact("tally", {}))
+        self._caveats = restored_caveats(checkpoint.fact("caveats", []))
+        self.tally = Tally.restored(checkpoint.fact("tally", {}))
         self._positions = checkpoint.fact("positions", {})
         self.shards = defaultdict(Shard, checkpoint.shards())
         self.last_commit = checkpoint.fact("committed", times.now())
@@ -88,7 +92,6 @@ class Engine:
             batch = self._new_rows(self._new_messages(messages, redelivery_horizon))
             if batch is not None and self._plan.job.primary_key:
                 batch = self._upserted(batch)
-            self._tell(row_warnings(self.tally))
             if batch is not None:
                 self._add_in_order(batch)
             self._fire(clock, self.watermark)
@@ -132,16 +135,15 @@ class Engine:
 
     def _new_rows(self, messages: Messages) -> Batch | None:
         rows = self._decoder.decode(messages)
-        self.tally.update(rows.tally)
+        self._count(rows.tally, messages.stamps)
         for reject in rows.rejects:
             self.outbox.add_reject(reject)
-        self._tell(sorted(rows.notes))
         self._note(rows.caveats)
         batch = rows.batch
         if batch is None or ID not in batch.arrays:
             return batch
         new = self._admit_own(ids.of_rows(batch), batch.arrays[STAMP])
-        self.tally.update(tally_of_repeats(np.delete(batch.arrays[ID], new, axis=0)))
+        self._count(tally_of_repeats(np.delete(batch.arrays[ID], new, axis=0)), batch.arrays[STAMP])
         return batch[new] if len(new) else None
 
     def _upserted(self, changes: Batch) -> Batch:
@@ -149,9 +151,7 @@ class Engine:
         rules = UpsertRules(self._plan.schema, job.cumulative, ids.own_horizon(job))
         applied = apply_changes(rules, changes, self._table.get(row_keys_of(changes)))
         self._table.put(applied.entries)
-        self.tally.update(applied.tally)
-        if applied.tally[UNKNOWN_VALUES]:
-            self._note({UNKNOWN_VALUES.removeprefix("warning: "): times.now()})
+        self._count(applied.tally, changes.arrays[STAMP])
         return applied.updates
 
     def _note(self, arisen: Caveats) -> None:
@@ -162,13 +162,10 @@ class Engine:
                 aggregator.report_again()
                 self._due[number] = aggregator.next_times()
                 self._changed.add(number)
-        self._caveats = caveats.merged(self._caveats, arisen)
+        self._caveats = merged(self._caveats, arisen)
 
-    def _tell(self, notes: Iterable[str]) -> None:
-        for note in notes:
-            if note not in self._notes:
-                self._notes.add(note)
-                monitor.tell(note)
+    def _count(self, tally: Tally, stamps: np.ndarray) -> None:
+        self._note(caveats.arising(self.tally, tally, int(stamps.max(initial=NEVER))))
 
     def _admit_own(self, own: ids.Ids, stamps: np.ndarray) -> np.ndarray:
         expires = int(stamps.max()) + ids.own_horizon(self._plan.job)
@@ -197,7 +194,7 @@ class Engine:
         for number, parts in by_shard.items():
             aggregator = self._aggregator(number)
             turned_away = aggregator.add(parts)
-            self.tally.update(turned_away.tally)
+            self.tally += turned_away.tally
             self._note(turned_away.caveats)
             for reject in turned_away.rejects:
                 self.outbox.add_reject(reject)
@@ -234,9 +231,9 @@ class Engine:
         self._seen.sweep(self.watermark)
         self._table.sweep(self.watermark)
         self.last_commit = times.now()
-        self._checkpoint.set_fact("tally", self.tally)
+        self._checkpoint.set_fact("tally", self.tally.stored())
         self._checkpoint.set_fact("positions", self._positions)
-        self._checkpoint.set_fact("caveats", self._caveats)
+        self._checkpoint.set_fact("caveats", stored_caveats(self._caveats))
         self._checkpoint.set_fact("watermarks", self._watermarks)
         self._checkpoint.set_fact("committed", self.last_commit)
 

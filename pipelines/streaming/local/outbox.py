@@ -9,9 +9,11 @@ from typing import Any
 
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Sink, Topic
+from pointsketch.pipelines.connectors.messages import Caveats
 from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.formats.writers import to_json
 from pointsketch.pipelines.planning.plan import Plan
+from pointsketch.pipelines.results import delivery
 from pointsketch.pipelines.results.answer import Answer, RowCounts
 from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
@@ -20,7 +22,6 @@ from pointsketch.pipelines.storage.table import writing
 from pointsketch.pipelines.storage.table.commits import Row
 from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.aggregator import Report
-from pointsketch.pipelines.streaming.core.caveats import Caveats
 from pointsketch.pipelines.streaming.core.dead_letters import letter
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, sealed, unsealed
 from pointsketch.transforms.rows import Reject
@@ -45,6 +46,7 @@ class Outbox:
         if table := self._plan.job.sketch_table:
             row, data = report.table_row(self._plan)
             self._add("row", data, json.dumps([table, astuple(row)]))
+        delivery.tell_advice(report.answers)
         for answer in report.answers:
             record = caveats.added_to(replace(answer, rows=rows).as_dict(), known)
             self._add("result", to_json(record).encode())

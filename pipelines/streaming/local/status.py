@@ -1,6 +1,6 @@
 """What an operator sees of a job on one machine: a status line, metrics, and `inspect`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +11,7 @@ from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.pipelines.streaming.local.checkpoint import open_to_look
 from pointsketch.pipelines.streaming.local.table import LiveTable
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows import Tally, times
 from pointsketch.transforms.rows.times import SECOND
 
 
@@ -28,11 +28,9 @@ class Status:
     last_commit: int
 
     @classmethod
-    def of(
-        cls, tally: Mapping[str, int], shards: Iterable[Shard], size: int, watermark: int, at: int
-    ) -> Self:
+    def of(cls, tally: Tally, shards: Iterable[Shard], size: int, watermark: int, at: int) -> Self:
         windows = sum(len(state.schedule.windows) for s in shards for state in s.keys.values())
-        counts = [tally.get(name, 0) for name in ("read", "rejected", "repeated")]
+        counts = [tally[name] for name in ("read", "rejected", "repeated")]
         return cls(counts[0], counts[1], counts[2], windows, size, watermark, at)
 
     @property
@@ -103,7 +101,11 @@ def describe(path: str) -> dict[str, Any]:
         committed = checkpoint.fact("committed", 0)
         watermark = min(checkpoint.fact("watermarks", {}).values(), default=0)
         status = Status.of(
-            checkpoint.fact("tally", {}), shards, checkpoint.size, watermark, committed
+            Tally.restored(checkpoint.fact("tally", {})),
+            shards,
+            checkpoint.size,
+            watermark,
+            committed,
         )
         return {
             "path": path,

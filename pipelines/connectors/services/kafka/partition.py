@@ -12,7 +12,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pointsketch.pipelines.connectors.messages import NEVER
+from pointsketch.pipelines.connectors.messages import (
+    NEVER,
+    Caveats,
+    restored_caveats,
+    stored_caveats,
+)
 from pointsketch.sketches.toolkit import Ints
 from pointsketch.transforms.rows import times
 
@@ -142,7 +147,7 @@ class Position:
     generation: int = 0
     """How often the topic's offsets have started again."""
 
-    gaps: dict[str, int] = field(default_factory=dict)
+    gaps: Caveats = field(default_factory=dict)
 
     def as_plain(self, tombstone_life: int | None) -> dict[str, Any]:
         """Time passes in coarse steps here, since every new position is a commit."""
@@ -151,7 +156,7 @@ class Position:
             str(number): [p.offset, p.stamp, p.last and [*p.last], p.complete_at // step * step]
             for number, p in self.partitions.items()
         }
-        return vars(self) | {"partitions": partitions, "gaps": dict(self.gaps)}
+        return vars(self) | {"partitions": partitions, "gaps": stored_caveats(self.gaps)}
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Self:
@@ -163,4 +168,6 @@ class Position:
             for number, (offset, stamp, last, complete_at) in stored["partitions"].items()
         }
         ids = stored.get("cluster"), stored.get("topic")
-        return cls(partitions, *ids, stored.get("generation", 0), dict(stored.get("gaps", {})))
+        return cls(
+            partitions, *ids, stored.get("generation", 0), restored_caveats(stored.get("gaps", []))
+        )

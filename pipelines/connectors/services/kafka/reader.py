@@ -23,7 +23,7 @@ from pointsketch.pipelines.connectors.services.kafka.partition import (
     Trace,
 )
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 from pointsketch.transforms.rows import times
 from pointsketch.transforms.rows.times import SECOND
 
@@ -46,6 +46,7 @@ _EXPIRED = "lost messages to retention before they were read"
 _TRUNCATED = "was truncated, so rows may be missing, or be counted though it no longer has them"
 _REMADE = "was made anew and read again from its start, so rows may be missing or counted twice"
 _COMPACTED = "went unread for longer than its delete.retention.ms, so deleted rows may still count"
+_ANEW = "to be sure of the totals, start a new job from a snapshot of the rows"
 
 
 def start_time(start_at: str | None) -> int:
@@ -176,9 +177,9 @@ class TopicReader(FeedReader):
         self._assign({number: partition})
 
     def _note_gap(self, text: str, until: int) -> None:
-        gap = f"the topic {self._cluster.topic} {text}"
+        gap = Notice("lost-messages", f"the topic {self._cluster.topic} {text}", _ANEW)
         if gap not in self._position.gaps:
-            monitor.tell(f"warning: {gap}")
+            monitor.warn(gap)
         self._position.gaps[gap] = until
 
     def _own_numbers(self, timeout: float | None = None) -> list[int]:
@@ -288,7 +289,7 @@ class TopicReader(FeedReader):
     def _tell_trouble(self, text: str, again: bool = True) -> None:
         """Say it when a trouble begins and, if `again`, when it becomes another."""
         if text and (not self._trouble or (again and text != self._trouble)):
-            monitor.tell(f"warning: {self._cluster.error(text)}")
+            monitor.warn(Notice("service-trouble", str(self._cluster.error(text))))
         self._trouble = text
 
     # Delivering

@@ -12,7 +12,7 @@ from pointsketch.pipelines.connectors.outgoing import Outgoing
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, resource, service
 from pointsketch.pipelines.connectors.services.pubsub.reader import SubscriptionReader, Terms
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import InputError
+from pointsketch.sketches import InputError, Notice
 from pointsketch.transforms.rows.times import SECOND
 
 _IN_FLIGHT = 2000
@@ -79,10 +79,11 @@ class PubSubFeed(Feed):
 
     def check(self) -> None:
         if attempts := (_look_up(self.address, self._name) and self._terms().attempts):
-            monitor.tell(
-                f"warning: {self.address} has a dead-letter policy, so a message that is handed "
+            text = (
+                f"{self.address} has a dead-letter policy, so a message that is handed "
                 f"back {attempts} times, as at restarts, is never counted"
             )
+            monitor.warn(Notice("dead-letter-policy", text, "use a subscription without one"))
 
     def open(self, opening: Opening) -> FeedReader:
         # A subscription that looks empty is believed after a tenth of the lateness.

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from pointsketch.pipelines.connectors.base import FeedReader, Opening
-from pointsketch.pipelines.connectors.messages import NEVER, Delivery, Messages
+from pointsketch.pipelines.connectors.messages import NEVER, Caveats, Delivery, Messages
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT, service
 from pointsketch.pipelines.connectors.services.pubsub.leases import Leases
 from pointsketch.pipelines.runtime import monitor
+from pointsketch.sketches import Notice
 from pointsketch.transforms.rows import times
 from pointsketch.transforms.rows.times import SECOND
 
@@ -107,7 +108,7 @@ class SubscriptionReader(FeedReader):
             self._client = pubsub.SubscriberClient()
         self._leases = Leases(self._client, name, terms.lease)
         self._terms = terms
-        self._gaps: dict[str, int] = {}
+        self._gaps: Caveats = {}
         self._watermark = Watermark(doubt)
         if opening.after_crash and not owned:
             self._wait_for_a_lease()
@@ -200,7 +201,8 @@ class SubscriptionReader(FeedReader):
                 else:
                     self._wait_for_a_lease()
                     if not failing:
-                        monitor.tell(f"warning: {self._address}: {error}; trying again")
+                        text = f"{self._address}: {error}; trying again"
+                        monitor.warn(Notice("service-trouble", text))
                     failing = True
                     self._closing.wait(1)
                 at_once = True
@@ -222,7 +224,8 @@ class SubscriptionReader(FeedReader):
         if not messages:
             return _Pulled(watermark=self._watermark.value, empty_at=started)
         if 0 < self._terms.attempts <= max(item.delivery_attempt for item in received):
-            self._gaps = {f"{self._address} {_LAST_ATTEMPT}": started}
+            text = f"{self._address} {_LAST_ATTEMPT}"
+            self._gaps = {Notice("lost-messages", text, "publish those again"): started}
         lease = self._leases.hold([item.ack_id for item in received])
         return _Pulled(messages, lease, self._watermark.value)
 
