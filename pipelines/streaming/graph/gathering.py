@@ -8,12 +8,11 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import Timestamp
 
-from pointsketch.transforms.rows import Tally
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.streaming.core.shard import shard_of
 from pointsketch.pipelines.streaming.core.slices import SliceRows
-from pointsketch.transforms.rows import Batch
+from pointsketch.transforms.rows import Batch, Tally
 
 _BUNDLE_BYTES = 64_000_000
 _ELEMENT_BYTES = 16_000_000
@@ -62,7 +61,7 @@ class Gather(beam.DoFn):
     def _small_parts(self, whole: SliceRows) -> Iterator[SliceRows]:
         """A sketch cannot be cut, so one that is too large travels as its rows."""
         if (smallest := self._smallest(whole)).nbytes <= _ELEMENT_BYTES:
-            metrics.count(Tally.of(sketched=smallest.count} if smallest.rows is None else {))
+            metrics.count(Tally.of(sketched=smallest.count if smallest.rows is None else 0))
             yield smallest
             return
         assert whole.rows is not None
