@@ -36,6 +36,7 @@ from pointsketch.transforms import (
     RegressFn,
     Sketches,
     SketchFn,
+    parts,
 )
 from pointsketch.transforms.combining import accumulator, shuffle
 from tests.support import blobs, local_pipeline, write_lines
@@ -236,7 +237,7 @@ def test_an_accumulator_travels_without_its_guide():
 
 @pytest.mark.parametrize("fanout", [1, 3])
 def test_a_large_sketch_is_shuffled_in_parts(fanout, monkeypatch):
-    monkeypatch.setattr(shuffle, "ELEMENT_BYTES", 500)
+    monkeypatch.setattr(parts, "ELEMENT_BYTES", 500)
     assert max(map(len, shuffle.packed(LIVE.to_bytes()))) < 600
     with local_pipeline(direct_num_workers=2) as pipeline:
         sketches = Sketches.Globally(LIKE).with_fanout(fanout)

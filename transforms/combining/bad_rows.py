@@ -14,13 +14,15 @@ from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.elements.reader import RowReader, Shape
 from pointsketch.transforms.elements.screening import BadRow
 from pointsketch.transforms.gathering import BAD, Gathering, set_aside
+from pointsketch.transforms.windowing import may_overlap
 
 
 def without_bad_rows(
     pairs: beam.PCollection, fields: Fields, template: Any, keyed: bool, label: str
 ) -> tuple[beam.PCollection, beam.PCollection]:
     """The good (key, element) pairs, and a `BadRow` for each other row."""
-    screen = beam.ParDo(_Screen(fields, keyed), template).with_outputs(BAD, main="good")
+    step = _ScreenByWindow if may_overlap(pairs.windowing) else _Screen
+    screen = beam.ParDo(step(fields, keyed), template).with_outputs(BAD, main="good")
     outputs = pairs | label >> screen
     outputs.good.element_type = pairs.element_type
     outputs[BAD].element_type = Any
@@ -77,3 +79,14 @@ class _Screen(Gathering):
 
     def _bad(self, held: WindowedValue, row: Any, reason: str) -> Any:
         return set_aside(held, BadRow((held.value[0], row) if self._keyed else row, reason))
+
+
+class _ScreenByWindow(_Screen):
+    def process(
+        self,
+        pair: Any,
+        template: Template,
+        held: Any = beam.DoFn.WindowedValueParam,
+        _: Any = beam.DoFn.WindowParam,
+    ) -> Iterator[Any]:
+        return super().process(pair, template, held)

@@ -11,10 +11,11 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from pointsketch.sketches.toolkit import fixed_part
 from pointsketch.transforms.combining.accumulator import Accumulator
-from pointsketch.transforms.combining.shuffle import ByKey, Route, packed
+from pointsketch.transforms.combining.shuffle import ByKey, Route
 from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.hints import K, Pair
+from pointsketch.transforms.windowing import may_overlap
 
 BUNDLE_BYTES = 256_000_000
 """A bundle emits its least recently used sketches once they take more RAM than this."""
@@ -34,7 +35,8 @@ def sketch_bundles(
     at_the_end = windowing.timestamp_combiner not in _PICK_TIME
     if windowing.is_default() and at_the_end and isinstance(template, Template) and planned is None:
         return beam.ParDo(_GlobalBundle(fields, route, windowing, template))
-    return beam.ParDo(_WindowedBundle(fields, route, windowing), template, planned)
+    step = _OverlappingBundle if may_overlap(windowing) else _WindowedBundle
+    return beam.ParDo(step(fields, route, windowing), template, planned)
 
 
 _PICK_TIME = {TimestampCombiner.OUTPUT_AT_EARLIEST: min, TimestampCombiner.OUTPUT_AT_LATEST: max}
@@ -89,7 +91,7 @@ class _Bundle(ByKey):
     def _emit(self, held: _Open) -> Iterator[WindowedValue]:
         self._bytes -= held.size
         timestamp = held.timestamp if self._pick_time else held.window.max_timestamp()
-        for data in packed(held.accumulator.to_bytes(), self._route.spill):
+        for data in self._route.packed(held.accumulator.to_bytes()):
             yield WindowedValue((held.key, data), timestamp, [held.window])
 
 
@@ -124,17 +126,27 @@ class _WindowedBundle(_Bundle):
         key, element = pair
         name = key if type(key) in (str, int) else self._keys.encode(key)
         timestamp: Any = whole.timestamp if self._pick_time else None
-        closed: list[WindowedValue] = []
-        for window in whole.windows:
-            slot = name, window
-            held = self._open.get(slot) or self._begin(
-                slot, key, window, timestamp, template, planned
-            )
-            if self._pick_time:
-                held.timestamp = self._pick_time(held.timestamp, timestamp)
-            total = held.accumulator
-            if type(element) is total.usual_type and len(total.waiting) < total.room:
-                total.waiting.append(element)
-            else:
-                closed += self._add(slot, held, element)
-        return closed
+        (window,) = whole.windows
+        slot = name, window
+        held = self._open.get(slot) or self._begin(slot, key, window, timestamp, template, planned)
+        if self._pick_time:
+            held.timestamp = self._pick_time(held.timestamp, timestamp)
+        total = held.accumulator
+        if type(element) is total.usual_type and len(total.waiting) < total.room:
+            total.waiting.append(element)
+            return []
+        return self._add(slot, held, element)
+
+
+@beam.typehints.with_input_types(Pair[K, Any], Any, Any)
+@beam.typehints.with_output_types(Pair[K, bytes])
+class _OverlappingBundle(_WindowedBundle):
+    def process(
+        self,
+        pair: tuple[Any, Any],
+        template: Template,
+        planned: Any,
+        whole: Any = beam.DoFn.WindowedValueParam,
+        _: Any = beam.DoFn.WindowParam,
+    ) -> list[WindowedValue]:
+        return super().process(pair, template, planned, whole)

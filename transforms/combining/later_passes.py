@@ -65,5 +65,5 @@ def _planned(pair: tuple[Any, Any], passes: Passes) -> tuple[Any, Any]:
 @beam.typehints.with_output_types(Iterator[Pair[K, bytes]])
 def _seed(pair: tuple[Any, Any], route: Route) -> Iterator[Any]:
     key, sketch = pair
-    parts = shuffle.packed(to_bare_bytes(sketch, canonical=False), route.spill)
+    parts = route.packed(to_bare_bytes(sketch, canonical=False))
     return ((key, part) for part in parts)

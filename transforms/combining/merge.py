@@ -21,6 +21,7 @@ from pointsketch.transforms.combining.shuffle import Route
 from pointsketch.transforms.combining.template import Unplanned
 from pointsketch.transforms.hints import K, Pair
 from pointsketch.transforms.results.origins import with_spreads
+from pointsketch.transforms.windowing import MakesPanes
 
 
 class Merge(beam.PTransform):
@@ -68,7 +69,7 @@ class Merge(beam.PTransform):
         return type(self).__qualname__
 
 
-class Combine(Merge):
+class Combine(Merge, MakesPanes):
     """What `Globally` and `PerKey` share."""
 
     _sets_bad_rows_aside = False
@@ -136,11 +137,10 @@ class Combine(Merge):
             bad = (bad, more) | "BadRows" >> beam.Flatten()
         if not fires_once(windowing):
             return self._as_beam_combines(pairs), bad
-        bundles = sketch_bundles(windowing, recipe.fields, self._route, template, None)
-        parts = pairs | "Bundles" >> bundles
-        totals = shuffle.add_up(
-            parts, recipe.fields, replace(self._route, grows=grows), template, None
-        )
+        may_be_late = not pairs.is_bounded and windowing.allowed_lateness > 0
+        route = replace(self._route, grows=grows, may_be_late=may_be_late)
+        parts = pairs | "Bundles" >> sketch_bundles(windowing, recipe.fields, route, template, None)
+        totals = shuffle.add_up(parts, recipe.fields, route, template, None)
         if recipe.passes:
             totals = self._later_passes(totals, pairs if second is None else second, template)
         if recipe.query is None:

@@ -4,10 +4,8 @@ Sketches cross the shuffle as bytes, without their spec. Every step gets `specs`
 for all keys, or a side input of each key's planned sketch beside a template for the others.
 """
 
-import struct
 import uuid
 import zlib
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -23,16 +21,12 @@ from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.elements.fields import Fields
 from pointsketch.transforms.elements.reader import RowReader, Shape
 from pointsketch.transforms.hints import K, Pair
+from pointsketch.transforms.parts import MOST_BYTES, cut, joined, name_of
 
 T = TypeVar("T")
 
-ELEMENT_BYTES = 32_000_000
-"""A larger sketch is shuffled in parts, since Dataflow refuses an element of 80 MB."""
-
 _SPILLED_BYTES = 50_000
-_IN_FILE, _PART = b"F", b"P"
-_PART_HEAD = struct.Struct("<c16sII")
-"""Its mark, its sketch's name, its index, and the number of parts."""
+_IN_FILE = b"F"
 
 
 @dataclass(frozen=True)
@@ -43,6 +37,11 @@ class Route:
     spill: str | None = None
     grows: bool = False
     """Whether each key's total may grow its guide, since no later step adds it to another."""
+    may_be_late: bool = False
+    """Whether a sketch may be late. Its parts could then fall in different panes."""
+
+    def packed(self, data: bytes) -> Iterator[bytes]:
+        return packed(data, self.spill, MOST_BYTES if self.may_be_late else None)
 
 
 class ByKey(beam.DoFn):
@@ -90,7 +89,7 @@ class _AddShare(ByKey):
         while share := next(others, None):
             while not share.is_full and (other := next(others, None)):
                 share.merge(other)
-            yield from ((key, part) for part in packed(share.to_bytes(), self._route.spill))
+            yield from ((key, part) for part in self._route.packed(share.to_bytes()))
 
 
 def add_up(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> beam.PCollection:
@@ -111,7 +110,7 @@ def add_shares(parts: beam.PCollection, fields: Fields, route: Route, *specs: An
     )
 
 
-def packed(data: bytes, spill: str | None = None) -> Iterator[bytes]:
+def packed(data: bytes, spill: str | None = None, most: int | None = None) -> Iterator[bytes]:
     """A sketch's bytes as elements that any runner can shuffle.
 
     Under multi_threading, Beam may flush its buffer while a slow coder is half way through an
@@ -124,12 +123,8 @@ def packed(data: bytes, spill: str | None = None) -> Iterator[bytes]:
         with FileSystems.create(path) as file:
             file.write(data)
         yield _IN_FILE + path.encode()
-    elif len(data) <= ELEMENT_BYTES:
-        yield data
     else:
-        name, starts = uuid.uuid4().bytes, range(0, len(data), ELEMENT_BYTES)
-        for index, at in enumerate(starts):
-            yield _PART_HEAD.pack(_PART, name, index, len(starts)) + data[at : at + ELEMENT_BYTES]
+        yield from cut(data, most)
 
 
 def unpacked(elements: Iterable[bytes]) -> Iterator[bytes]:
@@ -139,18 +134,14 @@ def unpacked(elements: Iterable[bytes]) -> Iterator[bytes]:
 
 def unpacked_with_names(elements: Iterable[tuple[T, bytes]]) -> Iterator[tuple[T, bytes]]:
     """The same, where each element comes with something that its whole sketch is to keep."""
-    partial = defaultdict[bytes, dict[int, bytes]](dict)
-    for about, element in elements:
-        if element.startswith(_IN_FILE):
-            with FileSystems.open(element[1:].decode()) as file:
-                yield about, file.read()
-        elif element.startswith(_PART):
-            _, name, index, count = _PART_HEAD.unpack_from(element)
-            partial[name][index] = element[_PART_HEAD.size :]
-            if len(partial[name]) == count:
-                yield about, b"".join(part for _, part in sorted(partial.pop(name).items()))
-        else:
-            yield about, element
+    return joined((about, _unspilled(element)) for about, element in elements)
+
+
+def _unspilled(element: bytes) -> bytes:
+    if not element.startswith(_IN_FILE):
+        return element
+    with FileSystems.open(element[1:].decode()) as file:
+        return bytes(file.read())
 
 
 @beam.typehints.with_input_types(Pair[K, bytes], int)
@@ -158,5 +149,4 @@ def unpacked_with_names(elements: Iterable[tuple[T, bytes]]) -> Iterator[tuple[T
 def _scattered(pair: tuple[Any, Any], fanout: int) -> tuple[Any, Any]:
     """By content and not by chance, so that a stage that is tried again sends each part alike."""
     key, data = pair
-    name = _PART_HEAD.unpack_from(data)[1] if data.startswith(_PART) else data[-32:]
-    return (key, zlib.crc32(name[::-1]) % fanout), data
+    return (key, zlib.crc32(name_of(data)[::-1]) % fanout), data

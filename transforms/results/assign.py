@@ -6,7 +6,6 @@ from typing import Any, Optional, Unpack
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-from apache_beam.transforms.window import TimestampedValue
 from apache_beam.typehints import schemas
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.utils.windowed_value import WindowedValue
@@ -42,6 +41,7 @@ class Assign(beam.PTransform):
     Args:
         results: A PCollection of results or of (key, result) pairs, in the rows' windows or in the
             global one. A result with no key serves every row. Of several panes, the last counts.
+            If each covers only its own rows, as under the default trigger, the largest does.
         outliers: With `capacity` and `slack`, the argument that k-center was given. All of a
             result's rows in a window are then labelled together, on one worker, so that they keep
             it exactly, or a warning in the log says by how much they miss. Without it, rows are
@@ -79,7 +79,8 @@ class Assign(beam.PTransform):
         self._constraint = {name: value for name, value in stated.items() if value is not None}
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        by_key = beam.Map(_by_key).with_output_types(tuple[bytes, Any])
+        are_partial = windowing.has_partial_panes(self._results)
+        by_key = beam.Map(_by_key, are_partial).with_output_types(tuple[bytes, Any])
         results = beam.pvalue.AsMultiMap(self._results | "ByKey" >> by_key)
         names = _schema_names(rows)
         if self._constraint:
@@ -96,9 +97,12 @@ class Assign(beam.PTransform):
         return {**self._fields.display_data(), **self._constraint}
 
 
-def _by_key(element: Any, pane: Any = beam.DoFn.PaneInfoParam) -> tuple[bytes, Any]:
+def _by_key(
+    element: Any, are_partial: bool, pane: Any = beam.DoFn.PaneInfoParam
+) -> tuple[bytes, Any]:
+    """Each result with its rank among its window's panes."""
     key, result = windowing.key_and_value(element)
-    return _encoded(key), (pane.index, result)
+    return _encoded(key), ((result.count if are_partial else 0, pane.index), result)
 
 
 def _encoded(key: Any) -> bytes:
@@ -117,13 +121,18 @@ def _serving(key: Any, results: Any) -> bytes:
     return _encoded(key if list(results[_encoded(key)]) else windowing.NO_KEY)
 
 
-def _last_result(key: bytes, results: Any) -> Result | None:
+def _best_result(key: bytes, results: Any) -> Result | None:
     panes = list(results[key])
     return max(panes, key=lambda pane: pane[0])[1] if panes else None
 
 
-def _by_result(element: Any, results: Any, moment: Any = beam.DoFn.TimestampParam) -> Any:
-    return _serving(_split(element)[0], results), (element, moment)
+def _by_result(
+    element: Any,
+    results: Any,
+    moment: Any = beam.DoFn.TimestampParam,
+    window: Any = beam.DoFn.WindowParam,
+) -> Any:
+    return _serving(_split(element)[0], results), (element, (moment, [window]))
 
 
 def _label_together(
@@ -133,18 +142,19 @@ def _label_together(
     constraint: Mapping[str, Any],
     every_name: bool,
 ) -> Iterator[Any]:
-    labelling = Labelling(_last_result(group[0], results), fields, constraint)
+    """Each row goes back to the time and the window that it had."""
+    labelling = Labelling(_best_result(group[0], results), fields, constraint)
     tables: list[Any] = []
     singles: list[Any] = []
-    for element, moment in group[1]:
+    for element, place in group[1]:
         read = _readable(_split(element)[1], labelling)
-        (tables if kinds.is_table(read) else singles).append((element, moment, read))
+        (tables if kinds.is_table(read) else singles).append((element, place, read))
     blocks = [read for _, _, read in tables] + [[read for _, _, read in singles]]
     *of_tables, of_singles = labelling.together(blocks)
-    for (element, moment, _), added in zip(tables, of_tables, strict=True):
-        yield TimestampedValue(_keyed_as(element, _with_columns(_split(element)[1], added)), moment)
-    for (element, moment, _), values in zip(singles, _by_row(of_singles, every_name), strict=True):
-        yield TimestampedValue(_keyed_as(element, _with_values(_split(element)[1], values)), moment)
+    for (element, place, _), added in zip(tables, of_tables, strict=True):
+        yield WindowedValue(_keyed_as(element, _with_columns(_split(element)[1], added)), *place)
+    for (element, place, _), values in zip(singles, _by_row(of_singles, every_name), strict=True):
+        yield WindowedValue(_keyed_as(element, _with_values(_split(element)[1], values)), *place)
 
 
 class _Label(Gathering):
@@ -167,7 +177,7 @@ class _Label(Gathering):
         key, row = _split(element)
         slot = _encoded(key), window
         if (labelling := self._labellings.get(slot)) is None:
-            result = _last_result(_serving(key, results), results)
+            result = _best_result(_serving(key, results), results)
             labelling = self._labellings[slot] = Labelling(result, self._fields, {})
         held = WindowedValue(element, held.timestamp, [window], held.pane_info)
         read = _readable(row, labelling)

@@ -3,6 +3,7 @@
 # ruff: noqa: UP045 (Beam makes no schema of `X | None`)
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Optional
 
@@ -24,7 +25,7 @@ class CenterRow(NamedTuple):
     center: Sequence[float]
     examples: Sequence[str]
     measures: Sequence[str]
-    means: Sequence[Optional[float]]
+    means: Sequence[float]
     points: int
     estimate: Optional[float]
     lower: Optional[float]
@@ -41,8 +42,9 @@ class CenterRows(beam.PTransform):
 
     A row has the `key` as text, `window_start` and `window_end` in ISO 8601, and the `pane_index`.
     It has the center's `label`, `cluster_id`, `size` and coordinates, as `center`. Its
-    `examples` are JSON objects, and its `means` are those of the `measures`. It repeats the
-    result's `points` (its count), `estimate`, `lower`, `upper`, `status` and `warnings`.
+    `examples` are JSON objects, and its `means` are those of the `measures`. A mean of no values is
+    NaN, since BigQuery takes no null in an array. It repeats the result's `points` (its count),
+    `estimate`, `lower`, `upper`, `status` and `warnings`.
 
     An empty result gives no row. One that failed gives a single row, with its `status` and no
     `label`, so that a table shows the failure.
@@ -106,5 +108,5 @@ def _rows(
             size=None if sizes is None else float(sizes[label]),
             center=center,
             examples=[json.dumps(row) for row in examples[label]] if examples else [],
-            means=[values[label] for values in means.values()],
+            means=[math.nan if each[label] is None else each[label] for each in means.values()],
         )
