@@ -14,6 +14,7 @@ _FLOAT_SLACK = 1 + 1e-9
 """Far more than the error of the floating-point sums behind a bound."""
 
 _SUBTRACTION_SLACK = 1e-13
+"""Some hundreds of roundings of a double, so that a difference of sums never comes out too low."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,6 +39,8 @@ from pointsketch.sketches.tables.store import Shapes
 _BLOCK_ROWS = 8000
 _PARTIAL_SUMS = 16
 _TIED = 1e-9
+"""A fast search in doubles errs by far less, so only closer ties need the exact comparison."""
+
 _FURTHEST = 2.0**60
 """No center is this many steps from the grid."""
 

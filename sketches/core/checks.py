@@ -39,7 +39,9 @@ _BLIND_SHARE = 0.05
 this wide, since points that are repeated are seldom typical ones."""
 
 _DEFAULT_GRID_BITS = (21, 22)
-"""The bits in the widest column of a grid whose resolution was derived from its bounds."""
+"""The bits in the widest column of a grid whose resolution was derived from its bounds. A spec does
+not say who chose its resolution, and saved sketches depend on this reading: it decides whether they
+count their fractional rows, and the grids of their tiers."""
 
 
 def warned(result: R, notices: Iterable[str]) -> R:

@@ -23,6 +23,8 @@ MAX_COORDINATE = 1e100
 
 _DEFAULT_BITS = 20
 _MARGIN = 0.25
+"""A default grid has about 2^20 steps, and `covering` adds this share of the range at each end.
+Both are fixed, since new sketches must add to saved ones."""
 
 
 @dataclass(frozen=True, init=False)

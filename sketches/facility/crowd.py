@@ -19,6 +19,8 @@ _WORK = 10**10
 """The multiplications, about a second's worth, that the rounds of local search may take."""
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 12
+"""These bound the work, whatever `_WORK` would allow."""
+
 _PRODUCT_ENTRIES = 2**20
 
 

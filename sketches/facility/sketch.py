@@ -25,6 +25,8 @@ _SPARSE = 8.0
 """Beyond this factor between the readings, most balls hold no sampled point but their own."""
 
 _SPARSE_PROBES = 12_000
+"""This bounds the work where neighbours are rare."""
+
 _LEAST_PAIRS = 5
 """If one neighbour for each point would show in fewer sampled pairs, nothing can be inferred."""
 

@@ -33,6 +33,8 @@ _STEP = 2 ** (1 / 6)
 """The ratio of one t to the next."""
 
 _NEGLIGIBLE = 1e-3
+"""Radii that together make this share of the total are far inside any interval."""
+
 _ROUNDS = 400
 """Of expectation-maximization. Stopping here also smooths what few pairs leave undecided."""
 

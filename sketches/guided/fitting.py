@@ -30,6 +30,8 @@ _LEAST_ROWS_PER_ANCHOR = 4
 _LEAST_MEMBERS = 3
 _MOST_HELD_OUT = 1024
 _MIDDLE_ROWS = 512
+"""These are fixed, since a saved guide must come of the same sample again, byte for byte."""
+
 
 _PROBES, _ROWS_PER_CENTER, _SHARP = 256, 8, 20
 """A frame is sharp if rows are this many times further from their neighbours, in squared distance,

@@ -18,6 +18,8 @@ from pointsketch.sketches.kmeans.stage import Frame, Lattice, Stage
 from pointsketch.sketches.tables.hashing import salts
 
 _LEAST_ROWS_PER_ANCHOR = 4
+"""With fewer, an anchor would be fitted to its own rows, and say little of later ones."""
+
 _LAST_STEPS = 3
 
 _TOWARDS = 1 / 8

@@ -18,6 +18,8 @@ from pointsketch.sketches.tables.store import Tables
 
 _MOST_ROUNDS = 12
 _UNEXPLAINED = 0.005
+"""Points explain a cell if they leave this share of its scatter, which is half of a default ε."""
+
 _MOST_POINTS = 64
 """A cell with more points than this is left to the sample."""
 

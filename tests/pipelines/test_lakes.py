@@ -26,9 +26,8 @@ from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import spool
-from pointsketch.sketches import Grid, InputError
-from pointsketch.transforms.rows.rounding import grid_warnings
-from tests.support import write_lines, write_parquet
+from pointsketch.sketches import InputError, KMeansSketch
+from tests.support import as_flags, write_lines, write_parquet
 
 KMEANS = "kmeans", "--k", 1
 POINTS = [[1.5, -2.0], [3.0, 40.25], [4.5, 9.0]]
@@ -303,7 +302,9 @@ def test_a_version_needs_a_delta_table(command):
 
 def test_the_warning_about_scale_stays_short():
     points = np.random.default_rng(0).normal(size=(50, 256)) * [1e4, *[1] * 255]
-    warning = next(grid_warnings(Grid.covering(points), points))
+    sketch = KMeansSketch(1)
+    sketch.insert(points)
+    warning = as_flags(sketch.kmeans(1).advice)
     assert len(warning) < 250
     assert warning.index("--columns") < warning.index("--scale")
 
