@@ -43,7 +43,14 @@ def from_uri(path: str) -> str:
 def absolute(path: str, base: str = ".") -> str:
     """A path that means the same on a worker with another working folder."""
     path = from_uri(path)
-    return os.path.abspath(Path(base, os.path.expanduser(path))) if is_local(path) else path
+    if not is_local(path):
+        return path
+    return _with_slashes(os.path.abspath(Path(base, os.path.expanduser(path))))
+
+
+def _with_slashes(path: str) -> str:
+    """Every path that is handed out is parted as an address is, which Windows accepts too."""
+    return path.replace(os.sep, "/")
 
 
 def join(folder: str, name: str) -> str:
@@ -60,7 +67,9 @@ def match(pattern: str) -> dict[str, int]:
     """The size of each file that matches, in order of name."""
     if not is_local(pattern):
         return stores.match(pattern)
-    paths = [pattern] if os.path.isfile(pattern) else glob.glob(pattern, recursive=True)
+    if os.path.isfile(pattern):
+        return {pattern: os.path.getsize(pattern)}
+    paths = map(_with_slashes, glob.glob(pattern, recursive=True))
     return {path: os.path.getsize(path) for path in sorted(paths) if os.path.isfile(path)}
 
 
@@ -74,8 +83,20 @@ def below(folder: str) -> dict[str, int]:
             raise InputError(f"{parent} leads to {real} a second time; remove the link")
         visited.add(real)
         children.sort()
-        paths += [join(parent, name) for name in names]
+        paths += [join(_with_slashes(parent), name) for name in names]
     return {path: os.path.getsize(path) for path in sorted(paths)}
+
+
+def names_below(folder: str) -> list[str]:
+    """The last part of each file's path, at any depth. Files may come and go meanwhile."""
+    if not is_local(folder):
+        return [path.rpartition("/")[2] for path in below(folder)]
+    return [name for _, _, names in os.walk(folder, onerror=_unless_gone) for name in names]
+
+
+def _unless_gone(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error
 
 
 def _raise(error: OSError) -> None:
@@ -86,7 +107,8 @@ def inside(folder: str, start: str = "") -> list[str]:
     """The files in `folder` whose names begin with `start`, in order."""
     prefix = join(folder, start)
     if is_local(folder):
-        return list(match(glob.escape(prefix) + "*"))
+        paths = map(_with_slashes, glob.glob(glob.escape(prefix) + "*"))
+        return sorted(filter(os.path.isfile, paths))
     return [path for path in stores.starting_with(prefix) if "/" not in path[len(prefix) :]]
 
 
@@ -98,6 +120,22 @@ def modified(path: str) -> float:
 def open_binary(path: str) -> IO[bytes]:
     """The file's bytes as they are stored, seekable."""
     return open(path, "rb") if is_local(path) else stores.open_binary(path)
+
+
+def open_version(path: str) -> IO[bytes]:
+    """For a file that another process may replace or remove: every read is of one version.
+
+    Raises `FileNotFoundError` if there is no such file, or later if that version has gone.
+    """
+    return open(path, "rb") if is_local(path) else stores.open_version(path)
+
+
+def read_if_there(path: str) -> bytes | None:
+    try:
+        with open_version(path) as file:
+            return file.read()
+    except FileNotFoundError:
+        return None
 
 
 def read(path: str) -> bytes:

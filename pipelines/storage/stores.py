@@ -1,8 +1,10 @@
 """Object stores and Beam's other file systems, made to behave as a disk does."""
 
 import copy
+import errno
 import fnmatch
 import glob
+import io
 import json
 import os
 import re
@@ -10,7 +12,7 @@ import shutil
 import tempfile
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from importlib.util import find_spec
@@ -20,6 +22,8 @@ from pointsketch.sketches import InputError
 
 _BUFFER_BYTES = 1_000_000
 _HELD_BYTES = 64_000_000
+_FIRST_BYTES = 2_000_000
+"""An object up to this size takes one request. So much comes in about the time of a second one."""
 
 _options: Mapping[str, Any] | None = None
 
@@ -61,6 +65,11 @@ def open_binary(path: str) -> IO[bytes]:
         return file
 
 
+def open_version(path: str) -> IO[bytes]:
+    with _store(path) as store:
+        return store.version(path)
+
+
 @contextmanager
 def create(path: str) -> Iterator[IO[bytes]]:
     """An upload cannot be called off, so it begins only once the block has ended well."""
@@ -74,8 +83,7 @@ def create(path: str) -> Iterator[IO[bytes]]:
 def delete(path: str) -> None:
     """Remove one object, if it is there."""
     with _store(path) as store:
-        if store.exists(path):
-            store.delete(path)
+        store.delete(path)
 
 
 def delete_below(folder: str) -> None:
@@ -96,8 +104,46 @@ def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
     return fits and _fits(names[1:], patterns[1:])
 
 
+def _gone(path: str) -> FileNotFoundError:
+    return FileNotFoundError(errno.ENOENT, "no such file, or it was replaced while open", path)
+
+
+class _Ranges(io.RawIOBase):
+    """An object that is fetched a range at a time, by a function that keeps to one version."""
+
+    def __init__(self, path: str, size: int, fetch: Callable[[int, int], bytes]) -> None:
+        super().__init__()
+        self._path, self._size, self._fetch, self._at = path, size, fetch, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = offset + (0, self._at, self._size)[whence]
+        return self._at
+
+    def readall(self) -> bytes:
+        return self._next(self._size)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._next(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _next(self, most: int) -> bytes:
+        if (stop := min(self._at + most, self._size)) <= self._at:
+            return b""
+        with _store(self._path):
+            data = self._fetch(self._at, stop)
+        self._at += len(data)
+        return data
+
+
 class _Store(ABC):
-    """The calls that Beam's clients for object stores share, and two that they do not."""
+    """The calls that Beam's clients for object stores share, and those that they do not."""
 
     def __init__(self, system: Any) -> None:
         self._system = system
@@ -110,7 +156,12 @@ class _Store(ABC):
         return self._system.open(path, "rb", read_buffer_size=_BUFFER_BYTES)
 
     def delete(self, path: str) -> None:
+        """It need not be there."""
         self._system.delete(path)
+
+    @abstractmethod
+    def version(self, path: str) -> IO[bytes]:
+        """As `files.open_version`."""
 
     @abstractmethod
     def upload(self, path: str, source: IO[bytes]) -> None: ...
@@ -134,6 +185,12 @@ class _FileSystem(_Store):
     def reader(self, path: str) -> Any:
         return self._system.open(path, compression_type="uncompressed")
 
+    def version(self, path: str) -> IO[bytes]:
+        if not self.exists(path):
+            raise _gone(path)
+        file: IO[bytes] = self.reader(path)
+        return file
+
     def upload(self, path: str, source: IO[bytes]) -> None:
         draft = f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}.part"
         with self._system.create(draft, compression_type="uncompressed") as file:
@@ -141,10 +198,11 @@ class _FileSystem(_Store):
         self._system.rename([draft], [path])
 
     def delete(self, path: str) -> None:
-        self._system.delete([path])
+        if self.exists(path):
+            self._system.delete([path])
 
     def delete_below(self, folder: str) -> None:
-        self.delete(folder)
+        self._system.delete([folder])
 
 
 class _S3(_Store):
@@ -155,9 +213,39 @@ class _S3(_Store):
 
         # A copy shares the connections, and has a download of its own.
         super().__init__(S3IO(copy.copy(_s3_client(options))))
+        self._client = self._system.client.client
+
+    def listing(self, prefix: str) -> list[tuple[str, int]]:
+        """Beam's ends at an empty page, which S3 may send before the last one."""
+        bucket, _, start = prefix.removeprefix("s3://").partition("/")
+        pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=start)
+        entries = (entry for page in pages for entry in page.get("Contents", ()))
+        return [(f"s3://{bucket}/{entry['Key']}", entry["Size"]) for entry in entries]
+
+    def version(self, path: str) -> IO[bytes]:
+        bucket, name = path.split("/", 3)[2:]
+
+        def get(start: int, stop: int, **condition: str) -> Any:
+            span = f"bytes={start}-{stop - 1}"
+            try:
+                return self._client.get_object(Bucket=bucket, Key=name, Range=span, **condition)
+            except self._client.exceptions.ClientError as error:
+                code = error.response["Error"]["Code"]
+                if code == "InvalidRange":  # the object is empty
+                    return {"Body": io.BytesIO()}
+                raise (
+                    _gone(path) if code in ("NoSuchKey", "PreconditionFailed") else error
+                ) from None
+
+        first = get(0, _FIRST_BYTES)
+        if len(data := first["Body"].read()) < _FIRST_BYTES:
+            return io.BytesIO(data)
+        size, tag = int(first["ContentRange"].rpartition("/")[2]), first["ETag"]
+        ranges = _Ranges(path, size, lambda *span: get(*span, IfMatch=tag)["Body"].read())
+        return io.BufferedReader(ranges, _BUFFER_BYTES)
 
     def upload(self, path: str, source: IO[bytes]) -> None:
-        self._system.client.client.upload_fileobj(source, *path.split("/", 3)[2:])
+        self._client.upload_fileobj(source, *path.split("/", 3)[2:])
 
     def delete_below(self, folder: str) -> None:
         for _, error in self._system.delete_tree(folder):
@@ -173,10 +261,33 @@ class _CloudStorage(_Store):
 
         super().__init__(GcsIO(_gcs_client(options, os.getenv("STORAGE_EMULATOR_HOST")), options))
 
+    def version(self, path: str) -> IO[bytes]:
+        from google.api_core.exceptions import NotFound, PreconditionFailed
+
+        if (blob := self._bucket(path).get_blob(path.split("/", 3)[3])) is None:
+            raise _gone(path)
+        size, generation = blob.size, blob.generation
+
+        def fetch(start: int, stop: int) -> bytes:
+            try:
+                data: bytes = blob.download_as_bytes(
+                    start=start, end=stop - 1, if_generation_match=generation, checksum=None
+                )
+            except (NotFound, PreconditionFailed):
+                raise _gone(path) from None
+            return data
+
+        ranges = _Ranges(path, size, fetch)
+        if size < _FIRST_BYTES:
+            return io.BytesIO(ranges.readall())
+        return io.BufferedReader(ranges, _BUFFER_BYTES)
+
     def upload(self, path: str, source: IO[bytes]) -> None:
-        bucket, name = path.split("/", 3)[2:]
         size = source.seek(0, os.SEEK_END)
-        self._system.client.bucket(bucket).blob(name).upload_from_file(source, True, size)
+        self._bucket(path).blob(path.split("/", 3)[3]).upload_from_file(source, True, size)
+
+    def _bucket(self, path: str) -> Any:
+        return self._system.client.bucket(path.split("/")[2])
 
     def delete_below(self, folder: str) -> None:
         for path, _ in self.listing(folder):
@@ -213,9 +324,23 @@ def _store(path: str) -> Iterator[_Store]:
         raise InputError(f"{path} needs the extra '{extra}': pip install 'pointsketch[{extra}]'")
     try:
         yield kind(_beam_options()) if kind else _FileSystem(path, _beam_options())
+    except FileNotFoundError:
+        raise
     except Exception as error:  # each store's client has errors of its own
         causes = getattr(error, "exception_details", None) or {path: error}
-        raise InputError(f"{path}: {next(iter(causes.values()))}") from None
+        failure = _DeniedError if _is_denial(error) else InputError
+        raise failure(f"{path}: {next(iter(causes.values()))}") from None
+
+
+class _DeniedError(InputError, PermissionError):
+    """The login may not do that."""
+
+
+def _is_denial(error: Any) -> bool:
+    """Google's errors have the status as their code, and boto's have it in their response."""
+    if isinstance(response := getattr(error, "response", None), dict):
+        return bool(response.get("ResponseMetadata", {}).get("HTTPStatusCode") == 403)
+    return getattr(error, "code", None) in (401, 403)
 
 
 def _beam_options() -> Any:
