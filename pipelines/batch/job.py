@@ -1,6 +1,5 @@
 """Running a job over files."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,21 +10,19 @@ from pointsketch.pipelines.batch import solving
 from pointsketch.pipelines.batch.first_pass import profile
 from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
-from pointsketch.pipelines.batch.sketch_table import CommitRows
 from pointsketch.pipelines.batch.sketching import ReadAgain, WindowSketches
 from pointsketch.pipelines.batch.splits import HALVES
+from pointsketch.pipelines.batch.storing import Storer
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.plan import Branch, Plan, plan_files
 from pointsketch.pipelines.planning.snapshots import no_snapshot
-from pointsketch.pipelines.results.answer import Answer, RowCounts, with_notices
+from pointsketch.pipelines.results.answer import Answer, RowCounts, slot_of, with_notices
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.storage.table import writing
-from pointsketch.pipelines.storage.table.commits import Row
-from pointsketch.pipelines.storage.table.writing import Writer
-from pointsketch.transforms.rows import Slot, listing
+from pointsketch.sketches.toolkit import MORE_DELETES
+from pointsketch.transforms.rows import Slot
 
 
 def make_plan(session: Session) -> Plan:
@@ -45,16 +42,22 @@ def run(job: Job, inputs: InputFiles) -> list[Answer]:
         plan.keep_specs_in(session.scratch.spill or session.scratch.folder)
         outputs = session.collect("sketching", pipeline, _build(pipeline, cluster_ids, reader))
         tally = session.finish_reading(outputs["tallies"])
+        if job.sketch_table:
+            Storer(plan, reader).commit(outputs)
         notices, rows = [*plan.notices, *tally.notices], RowCounts.of(tally)
         found = (with_notices(answer, notices) for answer in _in_order(plan, outputs["answers"]))
         answers = cluster_ids.name_all(replace(answer, rows=rows) for answer in found)
     _tell_keys_without_a_start(plan, answers)
-    if kept := sorted({repr(key) for keys in outputs.get("kept", ()) for key in keys}):
+    return _without_erasures(answers) if job.add_to_table else answers
+
+
+def _without_erasures(answers: list[Answer]) -> list[Answer]:
+    """Deletes of a table's rows have no answer by themselves, and that is no failure."""
+    if slots := {slot_of(a) for a in answers if a.result.status.startswith(MORE_DELETES)}:
         monitor.tell(
-            f"warning: in these windows the table keeps its rows for {listing(kept, 12)}, which "
-            "this input lacks"
+            "a window in which this input deletes stored rows has no result; ask the table"
         )
-    return answers
+    return [answer for answer in answers if slot_of(answer) not in slots]
 
 
 def _in_order(plan: Plan, found: list[Any]) -> list[Answer]:
@@ -76,7 +79,7 @@ def _build(
 ) -> dict[str, beam.PCollection]:
     """One read of the input feeds the first pass of all branches that read whole files."""
     plan, session = ids.plan, reader.session
-    answers, tallies, rows = [], [], []
+    answers, tallies, firsts = [], [], {}
     spill = session.scratch.spill
     shared = None
     if not all(branch.reads_halves for branch in plan.branches):
@@ -95,36 +98,19 @@ def _build(
             passes = [shared]
             for number in range(1, len(branch.likes)):
                 passes.append(reader.read(pipeline, f"{branch.name} {number}", report=False)[0])
-        sketches = first = passes[0] | WindowSketches(plan, branch, spill)
+        sketches = firsts[branch] = passes[0] | WindowSketches(plan, branch, spill)
         if branch.saves_first_pass and plan.job.save_sketch:
             sketches | f"{branch.name} save" >> beam.Map(_save_first, plan, branch, session)
         for number, batches in enumerate(passes[1:], 1):
             sketches = (sketches, batches) | ReadAgain(plan, branch, number)
         answers.append(sketches | f"{branch.name} answers" >> solving.Solve(ids, branch, session))
-        if plan.job.sketch_table:
-            row = beam.Map(_table_row, plan.table_writer(branch), session).with_output_types(Any)
-            rows.append(
-                (first if branch.saves_first_pass else sketches) | f"{branch.name} row" >> row
-            )
     outputs = {
         "answers": answers | "Answers" >> beam.Flatten(),
         "tallies": tallies | "Tallies" >> beam.Flatten(),
     }
-    if plan.job.sketch_table:
-        commit = CommitRows(plan.job.sketch_table, spill, partial(_commit, session))
-        outputs["kept"] = rows | "Table rows" >> beam.Flatten() | commit
+    if plan.job.sketch_table and shared is not None:
+        outputs |= Storer(plan, reader).outputs(shared, firsts)
     return outputs
-
-
-def _table_row(element: tuple[Slot, Any], writer: Writer, session: Session) -> tuple[Row, bytes]:
-    with session.scratch.reporting():
-        return writer.row(*element)
-
-
-def _commit(session: Session, folder: str, rows: Iterable[tuple[Row, bytes]]) -> list[str | None]:
-    """The keys whose older rows in the same windows were left standing."""
-    with session.scratch.reporting():
-        return [row.key for row in writing.commit(folder, rows)]
 
 
 def _save_first(element: tuple[Slot, Any], plan: Plan, branch: Branch, session: Session) -> None:

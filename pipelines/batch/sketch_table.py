@@ -1,24 +1,27 @@
 """A table of sketches as a source and a sink in Beam."""
 
 import os
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms import trigger
+from apache_beam.coders import FastPrimitivesCoder
+from apache_beam.transforms import trigger, userstate
 from apache_beam.transforms.window import GlobalWindows, TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.storage.table import reading, specs, state, writing
-from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table import reading, state, writing
 from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.ranges import During
 from pointsketch.pipelines.storage.table.reading import Question
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.storage.table.state import Stored
+from pointsketch.pipelines.storage.table.upkeep import PANE
 from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.transforms.steps import packed, unpacked_with_names, windowing
@@ -64,12 +67,12 @@ class ReadSketchTable(beam.PTransform):
         self._question = Question(files.absolute(os.fspath(folder)), problem, during, keys)
 
     def expand(self, begin: Any) -> beam.PCollection:
-        selection = reading.read(self._question, lambda found: found)
-        for doubt in selection.doubts:
-            monitor.tell(f"warning: {doubt}")
-        rows = selection.rows
+        selection = reading.select(self._question)
+        for doubt in selection.doubts.about(selection.span):
+            monitor.warn(doubt)
+        rows = sorted(selection.rows, key=lambda stored: stored.commit.name)
         tasks = [rows[at : at + _ROWS_IN_A_TASK] for at in range(0, len(rows), _ROWS_IN_A_TASK)]
-        read = beam.FlatMap(_stamped_sketches, self._question.folder)
+        read = beam.FlatMap(_stamped_sketches, selection.guides)
         typed = read.with_output_types(beam.typehints.Tuple[str | None, Sketch])
         return begin | beam.Create(tasks).with_output_types(Any) | "Read" >> typed
 
@@ -81,16 +84,19 @@ class WriteSketchTable(beam.PTransform):
     """Stores sketches in fixed windows, or (key, sketch) pairs, in a `SketchTable`.
 
     Each replaces the row of its key and window. Bounded input is stored all at once or not at all.
-    On an unbounded source each pane is stored as it comes, and a late one that discards is added.
+    On an unbounded source, all the keys of a window are stored together when the watermark passes
+    it. Other panes are stored as they come, and are added if they discard.
     Give it each window's own sketch, and no running total. Keys are stored as text.
 
     Args:
         folder: The table, which is made if it is not there.
-        add: Add each sketch to the stored one, as for `SketchTable.write`.
+        add: Add each sketch to the stored one, as for `SketchTable.write`. On an unbounded source,
+            rows that a second pipeline reads again count again.
         problem: A name for these sketches, if the table is to hold several kinds.
 
     Raises:
-        InputError: The windows are not fixed ones, or the table has another spec or other windows.
+        InputError: The windows are not fixed ones, panes that accumulate are to be added, or the
+            table has another spec or other windows.
 
     Example:
         >>> import tempfile
@@ -115,57 +121,115 @@ class WriteSketchTable(beam.PTransform):
         self, folder: str | os.PathLike[str], *, add: bool = False, problem: str | None = None
     ) -> None:
         super().__init__()
-        path = files.absolute(os.fspath(folder))
-        self._writer = Writer(path, problem, source="" if add else None)
+        self._writer, self._add = Writer(files.absolute(os.fspath(folder)), problem), add
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         if not windowing.is_fixed(sketches):
             raise InputError("a table of sketches needs fixed windows")
         discards = sketches.windowing.accumulation_mode == trigger.AccumulationMode.DISCARDING
-        rows = sketches | "Rows" >> beam.Map(_row, self._writer, discards).with_output_types(Any)
-        folder = self._writer.folder
+        if self._add and not (discards or sketches.is_bounded):
+            raise InputError(
+                "accumulating panes hold each other's rows, so they cannot all be added to a "
+                "table; use discarding ones, or leave out `add`"
+            )
+        # Two pipelines may add to one window, so the panes of each have names of their own.
+        run = "" if not self._add else None if sketches.is_bounded else uuid.uuid4().hex[:12]
+        make = beam.Map(_row, self._writer, discards, run).with_output_types(Any)
+        rows, folder = sketches | "Rows" >> make, self._writer.folder
         if sketches.is_bounded:
-            return rows | "Join" >> beam.WindowInto(GlobalWindows()) | CommitRows(folder)
-        return rows | "Commit" >> beam.Map(lambda row: writing.commit(folder, [row]))
+            joined = rows | "Join" >> beam.WindowInto(GlobalWindows())
+            return joined | "CommitRows" >> GatherRows(writing.commit, folder)
+        keyed = rows | "Key" >> beam.FlatMap(_packed, None).with_output_types(tuple[int, Any])
+        return keyed | "Commit" >> beam.ParDo(_CommitPanes(folder))
 
     def display_data(self) -> dict[str, Any]:
         return {"folder": self._writer.folder}
 
 
-class CommitRows(beam.PTransform):
-    """Makes one commit of all the rows that `Writer.row` gave. It runs `commit` on one worker."""
+class GatherRows(beam.PTransform):
+    """Emits `store(place, rows)`, which one worker calls with all the rows of `Writer.row`."""
 
-    def __init__(
-        self, folder: str, spill: str | None = None, commit: Callable[..., Any] = writing.commit
-    ) -> None:
+    def __init__(self, store: Callable[..., Any], place: str, spill: str | None = None) -> None:
         super().__init__()
-        self._folder, self._spill, self._commit = folder, spill, commit
+        self._store, self._place, self._spill = store, place, spill
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         pack = beam.FlatMap(_packed, self._spill).with_output_types(tuple[int, Any])
-        commit = beam.Map(_committed, self._folder, self._commit)
-        return rows | "Pack" >> pack | beam.GroupByKey() | "Commit" >> commit
+        store = beam.Map(_stored, self._store, self._place)
+        return rows | "Pack" >> pack | beam.GroupByKey() | "Commit" >> store
 
 
-def _stamped_sketches(task: list[Stored], folder: str) -> Iterator[Any]:
-    for row, data in state.sketches_of(task):
-        guides = Guides(folder, row.problem, specs.load(folder, row.problem, row.spec))
-        sketch = reading.sketch_of(guides, row, data)
-        yield TimestampedValue((row.key, sketch), Timestamp(micros=row.start))
+class _CommitPanes(beam.DoFn):
+    """Makes one commit of the panes that the watermark fires for a window, whatever their keys.
+
+    An early or late pane waits for nothing but the rest of its own bytes.
+    """
+
+    _WAITING = userstate.BagStateSpec("waiting", FastPrimitivesCoder())
+    _END = userstate.TimerSpec("end", userstate.TimeDomain.WATERMARK)
+
+    def __init__(self, folder: str) -> None:
+        super().__init__()
+        self._folder = folder
+
+    def process(
+        self,
+        element: Any,
+        window: Any = beam.DoFn.WindowParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+        waiting: Any = beam.DoFn.StateParam(_WAITING),
+        timer: Any = beam.DoFn.TimerParam(_END),
+    ) -> None:
+        row, part = element[1]
+        waiting.add((pane.index, astuple(row), part))
+        if pane.timing in (PaneInfoTiming.EARLY, PaneInfoTiming.LATE):
+            self._commit(waiting)
+        timer.set(window.max_timestamp())
+
+    @userstate.on_timer(_END)
+    def on_end(self, waiting: Any = beam.DoFn.StateParam(_WAITING)) -> None:
+        self._commit(waiting)
+
+    def _commit(self, waiting: Any) -> None:
+        parts = sorted(waiting.read(), key=lambda each: each[0])
+        whole = list(unpacked_with_names((each[:2], each[2]) for each in parts))
+        writing.commit_panes(self._folder, ((Row(*about[1]), data) for about, data in whole))
+        done = {about for about, _ in whole}
+        waiting.clear()
+        for each in parts:
+            if each[:2] not in done:
+                waiting.add(each)
+
+
+def _stamped_sketches(task: list[Stored], guides: Guides) -> Iterator[Any]:
+    try:
+        for row, data in state.sketches_of(task):
+            sketch = reading.sketch_of(guides, row, data)
+            yield TimestampedValue((row.key, sketch), Timestamp(micros=row.start))
+    except FileNotFoundError:
+        raise InputError(f"{guides.folder} changed while it was read; run this again") from None
 
 
 def _row(
     element: Any,
     writer: Writer,
     discards: bool,
+    run: str | None,
     window: Any = beam.DoFn.WindowParam,
     pane: Any = beam.DoFn.PaneInfoParam,
 ) -> tuple[Row, bytes]:
+    """A pane that is tried again may have more rows, so it is named by its index and not by those.
+
+    `run` is empty if a window's first pane replaces its row, and None if there are no panes.
+    """
     key, sketch = element if isinstance(element, tuple) else (None, element)
-    if discards and pane.index:
-        writer = replace(writer, source=f"pane {pane.index}")
+    name = None
+    if run is None:
+        name = writer.name_of(sketch)
+    elif run or (discards and pane.index):
+        name = f"{PANE}{pane.index} {run}".strip()
     slot = None if key is None else str(key), window.start.micros, window.end.micros
-    return writer.row(slot, sketch, complete=discards or pane.timing != PaneInfoTiming.EARLY)
+    return writer.row(slot, sketch, discards or pane.timing != PaneInfoTiming.EARLY, name)
 
 
 def _packed(stored: tuple[Row, bytes], spill: str | None) -> Iterator[Any]:
@@ -173,5 +237,5 @@ def _packed(stored: tuple[Row, bytes], spill: str | None) -> Iterator[Any]:
     return ((0, (row, part)) for part in packed(data, spill))
 
 
-def _committed(group: tuple[int, Iterable[Any]], folder: str, commit: Callable[..., Any]) -> Any:
-    return commit(folder, unpacked_with_names(group[1]))
+def _stored(group: tuple[int, Iterable[Any]], store: Callable[..., Any], place: str) -> Any:
+    return store(place, unpacked_with_names(group[1]))

@@ -3,7 +3,7 @@
 Windows are a part of the key, in Beam's global window, so that every runner treats them alike.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -16,14 +16,22 @@ from pointsketch.sketches import Sketch, Updates
 from pointsketch.transforms import NextPass, RunningTotals, Sketches
 from pointsketch.transforms.rows import Batch, Slot, Windowing, sessions
 
+Choice = Callable[[str, Slot], bool]
+
 _KeyedSketch = beam.typehints.Tuple[Any, Sketch]
 
 
 class WindowSketches(beam.PTransform):
-    """Batches to (slot, sketch) pairs: rows go into slices, and slices into windows."""
+    """Batches to (slot, sketch) pairs: rows go into slices, and slices into windows.
 
-    def __init__(self, plan: Plan, branch: Branch, spill: str | None) -> None:
+    If there is a `wanted`, it says which inputs' rows go into which slices.
+    """
+
+    def __init__(
+        self, plan: Plan, branch: Branch, spill: str | None, wanted: Choice | None = None
+    ) -> None:
         super().__init__(branch.name)
+        self._wanted = wanted
         self._spill = spill
         self._plan = plan
         self._branch = branch
@@ -31,7 +39,7 @@ class WindowSketches(beam.PTransform):
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         like: Any = self._branch.templates[0]
         windowing = self._plan.windowing
-        cut = beam.FlatMap(_slices, self._plan, self._branch)
+        cut = beam.FlatMap(_slices, self._plan, self._branch, self._wanted)
         updates = batches | "Cut" >> cut.with_output_types(tuple[Any, Updates])
         merge = Sketches.PerKey(like).with_fanout(self._plan.job.fanout)
         grown = GrownSlices(self._plan, self._branch, self._spill)
@@ -87,9 +95,10 @@ class ReadAgain(beam.PTransform):
         return (planned, updates) | NextPass(self._unplanned).with_fanout(self._plan.job.fanout)
 
 
-def _slices(batch: Batch, plan: Plan, branch: Branch) -> Iterator[Any]:
+def _slices(batch: Batch, plan: Plan, branch: Branch, wanted: Choice | None) -> Iterator[Any]:
     for slot, rows in plan.windowing.cut(batch):
-        yield plan.not_before_start(slot), branch.updates(rows)
+        if wanted is None or wanted(batch.source, slot):
+            yield plan.not_before_start(slot), branch.updates(rows)
 
 
 def _to_windows(element: tuple[Slot, Any], windowing: Windowing) -> Iterator[Any]:

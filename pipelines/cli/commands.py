@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from pointsketch import __version__
-from pointsketch.pipelines.cli import diff, init, publish, results, saved, solve
+from pointsketch.pipelines.cli import diff, init, publish, results, saved, solve, tables
 from pointsketch.pipelines.cli.flags import Parser
 from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.runtime import monitor
@@ -34,6 +34,8 @@ def commands() -> dict[str, Command]:
         "run": Command(solve.run.__doc__, solve.declare_run, solve.run, True),
         "merge": Command(saved.merge.__doc__, saved.declare_merge, saved.merge),
         "inspect": Command(saved.inspect.__doc__, saved.declare_inspect, saved.inspect),
+        "compact": Command(tables.compact.__doc__, tables.declare_compact, tables.compact, True),
+        "drop": Command(tables.drop.__doc__, tables.declare_drop, tables.drop, True),
         "diff": Command(diff.diff.__doc__, diff.declare_diff, diff.diff),
         "assign": Command(results.assign.__doc__, results.declare_assign, results.assign, True),
         "report": Command(results.report.__doc__, results.declare_report, results.report),

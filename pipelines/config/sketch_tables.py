@@ -8,7 +8,9 @@ class Storing(Model):
     """Writing a table of sketches"""
 
     sketch_table: Location | None = option(
-        None, "FOLDER", "store each key's and window's sketch there, replacing any that it has"
+        None,
+        "FOLDER",
+        "store each key's and window's sketch there; a window that is run again is replaced",
     )
     add_to_table: bool = option(
         False, "", "add these rows to the stored windows instead, as for late rows and deletes"
@@ -19,6 +21,6 @@ class Selecting(Model):
     """Reading a table of sketches"""
 
     during: str | None = option(
-        None, "START/END", "add up the windows of this range; the end is excluded"
+        None, "START/END", "only the windows of this range; the end is excluded"
     )
-    keys: Names | None = option(None, "A,B", "add up only these keys", min_length=1)
+    keys: Names | None = option(None, "A,B", "only these keys", min_length=1)

@@ -59,6 +59,20 @@ def length(value: Any) -> int | Months:
     return Months(count)
 
 
+def spelt_length(value: int | Months) -> str:
+    """The inverse of `length`.
+
+    >>> spelt_length(length("1h30m")), spelt_length(length("24h")), spelt_length(length("1y"))
+    ('90m', '1d', '12mo')
+    """
+    if isinstance(value, Months):
+        return f"{value.count}mo"
+    unit = max(
+        (unit for unit in _DURATIONS if value % _DURATIONS[unit] == 0), key=_DURATIONS.__getitem__
+    )
+    return f"{value // _DURATIONS[unit]}{unit}"
+
+
 def size(value: Any) -> int:
     """Bytes.
 

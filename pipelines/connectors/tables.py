@@ -10,7 +10,8 @@ from urllib.parse import unquote
 from pointsketch.pipelines.formats import delta
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import InputError
+from pointsketch.pipelines.storage.table.commits import Commit
+from pointsketch.sketches import InputError, Notice
 from pointsketch.transforms.rows import listing
 
 _SPARK_LOG = "_spark_metadata"
@@ -37,6 +38,12 @@ def refuse_if_marked(folder: str, relative: str) -> None:
 def check_live(paths: Iterable[str]) -> None:
     """Refuse files that their table has removed, or warn if that cannot be told."""
     stored = [path for path in paths if path.endswith((".parquet", ".orc", ".avro"))]
+    for folder, _, name in (path.rpartition("/") for path in stored):
+        if Commit.named(folder, name):
+            raise InputError(
+                f"{folder} holds a table of sketches, and no rows; give the folder itself, with "
+                "its _specs and all else that it had"
+            )
     for table in _by_table(stored, _is_hudi_or_iceberg):
         _doubt(f"{table} is a Hudi or Iceberg table, so {_EXPORT}")
     for table, its_paths in _by_table(stored, is_delta).items():
@@ -64,7 +71,7 @@ def committed(sizes: Mapping[str, int]) -> dict[str, int]:
 
 
 def _doubt(advice: str) -> None:
-    monitor.tell(f"warning: some of these files may hold deleted rows; {advice}")
+    monitor.warn(Notice("dead-files", "some of these files may hold deleted rows", advice))
 
 
 def _is_spark_sink(folder: str) -> bool:
@@ -99,8 +106,11 @@ def _by_table(paths: Iterable[str], is_table: Callable[[str], bool]) -> dict[str
     def table_at_or_above(folder: str) -> str | None:
         if not folder or folder.endswith("/"):
             return None
-        if is_table(folder):
-            return folder
+        try:
+            if is_table(folder):
+                return folder
+        except PermissionError:  # a login may read an object, and not list what lies beside it
+            return None
         parent, _, name = folder.rpartition("/")
         return table_at_or_above(parent) if _may_be_inside_a_table(name) else None
 

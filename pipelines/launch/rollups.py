@@ -1,8 +1,6 @@
 """Answers from a table of sketches, which need no pipeline."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -16,11 +14,15 @@ from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
 from pointsketch.pipelines.results.cluster_ids import earlier_trackers
 from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.storage.table import reading, specs, state
-from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table import reading, specs
+from pointsketch.pipelines.storage.table.commits import Spool
+from pointsketch.pipelines.storage.table.ranges import spelt
 from pointsketch.pipelines.storage.table.reading import KeyTotals, Question, Selection
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.sketches import InputError, Sketch
+from pointsketch.sketches.toolkit import warned
 from pointsketch.transforms.rows import Interval, Slot, Windowing
 
 _APPLY = {"key_column", "timezone"}
@@ -38,10 +40,10 @@ def query(job: Job) -> list[Answer]:
         raise InputError(f"{extra[0]} does not apply to a table of sketches")
     answers = []
     for problem in job.problems:
-        question = Question(
-            job.inputs[0], _stored_name(job.inputs[0], problem), job.during, job.keys
-        )
-        answers += reading.read(question, partial(_answers, job, problem))
+        name = _stored_name(job.inputs[0], problem)
+        question = Question(job.inputs[0], name, job.during, job.keys, job.timezone)
+        with reading.fetched(question) as (selection, spool):
+            answers += _answers(job, problem, selection, spool)
     return sorted(answers, key=lambda answer: (*slot_of(answer)[1:], answer.key or ""))
 
 
@@ -53,12 +55,15 @@ def _stored_name(folder: str, problem: Problem) -> str:
     return name
 
 
-def _answers(job: Job, problem: Problem, selection: Selection) -> list[Answer]:
+def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> list[Answer]:
     if selection.timezone and not job.timezone:
         job = job.model_copy(update={"timezone": selection.timezone})
     earlier, label = earlier_trackers(job) or {}, label_of(problem, job.problems)
-    answers, doubts = [], selection.doubts
-    for slot, sketch in _sums(job, selection):
+    answers = []
+    if job.windowed:  # a window that has no rows has no result to carry this
+        for gap in selection.doubts.about_gaps(selection.span):
+            monitor.warn(gap)
+    for slot, sketch in _sums(job, selection, spool):
         trackers = earlier.setdefault(slot[0], {})
         tracker = trackers.setdefault(label, AnswerTracker())
         data = sketch.to_bytes()
@@ -66,8 +71,8 @@ def _answers(job: Job, problem: Problem, selection: Selection) -> list[Answer]:
             files.write(path, data)
         start = answering.warm_start(job, problem, trackers, slot)
         result = getattr(sketch, problem.query)(**problem.arguments, **start)
-        if doubts:
-            result = replace(result, warnings=[*result.warnings, *doubts], exact=False)
+        keys = [slot[0]] if job.key_column else None
+        result = warned(result, selection.doubts.about(_span_of(job, slot, selection.span), keys))
         answer = answering.answer_of(
             problem, result, sketch, len(data), problem.coordinates_of(sketch)
         )
@@ -77,17 +82,24 @@ def _answers(job: Job, problem: Problem, selection: Selection) -> list[Answer]:
     return answers
 
 
-def _sums(job: Job, selection: Selection) -> Iterator[tuple[Slot, Sketch[Any]]]:
+def _span_of(job: Job, slot: Slot, asked: Interval) -> Interval:
+    """The time whose rows a result should hold."""
+    if not job.windowed:
+        return asked
+    return asked[0] if job.cumulative else max(asked[0], slot[1]), min(asked[1], slot[2])
+
+
+def _sums(job: Job, selection: Selection, spool: Spool) -> Iterator[tuple[Slot, Sketch[Any]]]:
     """Key by key and window by window, so that few sketches are held at a time."""
     windowing = job.windowing
 
     def place(row: Row) -> Slot:
         return row.key if job.key_column else None, *_slice_of(row, windowing)
 
-    rows = sorted(selection.rows, key=lambda stored: _sortable(place(stored.row)))
+    rows = sorted(spool.rows, key=lambda row: _sortable(place(row)))
     if not rows and not (job.windowed or job.key_column):
         yield (None, 0, 0), selection.guides.like.empty()
-    by_slice = groupby(state.sketches_of(rows), lambda stored: place(stored[0]))
+    by_slice = groupby(((row, spool.data(row)) for row in rows), lambda stored: place(stored[0]))
     slices = ((slot, KeyTotals(selection.guides, own)) for slot, own in by_slice)
     for key, own in groupby(slices, lambda each: each[0][0]):
         for window, sketch in _windows(windowing, ((slot[1:], sketch) for slot, sketch in own)):
@@ -104,8 +116,8 @@ def _slice_of(row: Row, windowing: Windowing) -> Interval:
     found = windowing.slice_at(row.start)
     if row.end > found[1]:
         raise InputError(
-            f"the window {state.spelt(found)} cuts through the stored window "
-            f"{state.spelt((row.start, row.end))}; give a --window made of whole stored ones"
+            f"the window {spelt(found)} cuts through the stored window "
+            f"{spelt(row.window)}; give a --window made of whole stored ones"
         )
     return found
 

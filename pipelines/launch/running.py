@@ -7,6 +7,7 @@ from typing import Any
 from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.launch import rollups, saved
 from pointsketch.pipelines.planning import job as jobs
+from pointsketch.pipelines.planning import table_settings
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
 from pointsketch.pipelines.results import delivery
@@ -70,6 +71,8 @@ def _answers_of(job: Job) -> list[Answer]:
         check_job_outputs(job, job.inputs)
         return rollups.query(job)
     inputs = InputFiles.matching(job.inputs, job)
+    if job.sketch_table and not inputs.are_sketches:
+        job = table_settings.adopted(job, inputs)
     check_job_outputs(job, inputs.paths)
     if inputs.are_sketches:
         return saved.query(job, inputs.paths)

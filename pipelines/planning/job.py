@@ -1,5 +1,6 @@
 """A job: settings and problems, checked as a whole. Flags and job files both end up here."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from typing import Any, Self
@@ -34,6 +35,21 @@ class Job(Settings):
         files.use_options(self.beam)
         return any(map(specs.is_table, self.inputs))
 
+    def stores_as(self, name: str) -> bool:
+        """Whether a table's sketches of that name are for one of its problems."""
+        return re.sub(r"-\d+$", "", name) in {problem.name for problem in self.problems}
+
+    def given_also(self, settings: Mapping[str, Any]) -> Self:
+        """The job with its table's settings. Raises `InputError` if they do not go together."""
+        job = self.model_copy(update=settings)
+        try:
+            job._check_problems()
+            if not job.streaming:
+                job._check_times()
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        return job
+
     @model_validator(mode="after")
     def _check_input(self) -> Self:
         if any(addresses.is_service(address) != self.streaming for address in self.inputs):
@@ -43,17 +59,24 @@ class Job(Settings):
             raise ValueError("--position-column needs --improving or --primary-key")
         if self.guide and self.problems and not any(p.sizing.guided_centers for p in self.problems):
             raise ValueError("--guide is for kmeans, kmedian, kcenter and diameter, not improving")
+        self._check_problems()
+        if self.streaming:
+            self._check_stream()
+        else:
+            self._check_files()
+        return self
+
+    def _check_problems(self) -> None:
         for problem in self.problems:
             problem.check(self)
         if self.problems:
             self._check_cluster_settings()
         if len(self.problems) == 1:
             self.problems[0].check_alone(self)
-        if self.streaming:
-            self._check_stream()
-        else:
-            self._check_files()
-        return self
+
+    def _check_times(self) -> None:
+        if self.windowed and not (self.time_column or self.envelopes or self.reads_table):
+            raise ValueError("windows over files need --time-column")
 
     def _check_cluster_settings(self) -> None:
         given = self.given("keep_columns", "measure_columns", "warm_start")
@@ -70,8 +93,8 @@ class Job(Settings):
     def _check_files(self) -> None:
         if extra := self.given(*Streaming.model_fields):
             raise ValueError(f"{extra[0]} applies to streams only")
-        if self.windowed and not (self.time_column or self.envelopes or self.reads_table):
-            raise ValueError("windows over files need --time-column")
+        if not self.sketch_table:  # which may know the column
+            self._check_times()
         if (extra := self.given(*Selecting.model_fields)) and not self.reads_table:
             raise ValueError(f"{extra[0]} needs a table of sketches as the input")
         if self.dead_letter and addresses.is_service(self.dead_letter):

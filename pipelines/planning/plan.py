@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.planning import designs, guides, outputs, preflight
+from pointsketch.pipelines.planning import designs, guides, outputs, preflight, table_settings
 from pointsketch.pipelines.planning.foresight import foreseen
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.saved import SavedSpecs
@@ -128,8 +128,12 @@ class Plan:
         if branch.grows and branch.start:
             part += branch.start.total(key).empty()
         if branch.grows and self.job.sketch_table:
-            part += Guides(self.job.sketch_table, branch.name, branch.like).of(key)
+            part += self._table_guides[branch.name].of(key)
         return part
+
+    @cached_property
+    def _table_guides(self) -> dict[str, Guides]:
+        return {b.name: Guides(str(self.job.sketch_table), b.name, b.like) for b in self.branches}
 
     def tell_of_grids(self) -> None:
         """Say so if k-means keeps a sketch on a grid, although a better one needs none."""
@@ -182,12 +186,15 @@ class Plan:
         """Where a window's sketch is to be saved, if anywhere."""
         return outputs.sketch_path(self.job, branch.name, slot, len(self.branches))
 
-    def table_writer(self, branch: Branch) -> Writer:
-        """What makes the branch's rows for --sketch-table."""
-        job = self.job
-        assert job.sketch_table is not None
-        source = "\n".join(job.inputs) if job.add_to_table else None
-        return Writer(job.sketch_table, branch.name, job.timezone, source, branch.like)
+    @cached_property
+    def table_writers(self) -> dict[str, Writer]:
+        """What makes each branch's rows for --sketch-table, by its name."""
+        folder, settings = str(self.job.sketch_table), table_settings.of_job(self.job)
+        return {b.name: Writer(folder, b.name, settings, b.like) for b in self.branches}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What it has cached holds specs, which may be too large for the graph."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def keep_specs_in(self, folder: str) -> None:
         """Keep large specs out of the graph, in a folder that the workers can reach."""

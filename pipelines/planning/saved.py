@@ -1,7 +1,6 @@
 """What a job takes from saved sketches: their specs with --like or --sketch-table, and their
 points too with --start-from."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -123,9 +122,8 @@ class SavedSpecs:
 
 def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
     """The table's specs for the job's problems. No setting may contradict them."""
-    names = {problem.name for problem in job.problems}
     found = specs.by_problem(folder).items()
-    stored = {name: like for name, like in found if re.sub(r"-\d+$", "", name) in names}
+    stored = {name: like for name, like in found if job.stores_as(name)}
     for like in stored.values():
         theirs: dict[str, Any] = {"seed": like.describe()["spec"]["seed"]}
         if isinstance(like, KMeansSketch):

@@ -7,6 +7,7 @@ from itertools import cycle
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Feed, Opening
 from pointsketch.pipelines.formats.writers import promised_by
+from pointsketch.pipelines.planning import table_settings
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.outputs import check_job_outputs
 from pointsketch.pipelines.planning.plan import Plan
@@ -25,7 +26,7 @@ from pointsketch.sketches import InputError
 def run(job: Job, on_answer: Callable[[Answer], None] | None) -> None:
     """Run until the job is stopped. On a cluster it goes on after this process ends."""
     runner = Runner.choose(job.beam, job.runner_options, streaming=True)
-    plan = plan_live(job)
+    plan = plan_live(job := table_settings.adopted(job, None))
     if len(set(job.inputs)) < len(job.inputs):
         raise InputError("an address is among the inputs twice; name it once")
     feeds = [addresses.feed(address, job) for address in job.inputs]
@@ -40,6 +41,8 @@ def run(job: Job, on_answer: Callable[[Answer], None] | None) -> None:
         feed.check()
         if job.checkpoint:
             feed.check_resumable()
+    if job.sketch_table:
+        table_settings.settle(job, [branch.name for branch in plan.branches])
     if runner.local:
         driver.run(plan, feeds, on_answer)
     else:

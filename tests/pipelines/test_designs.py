@@ -134,23 +134,23 @@ def test_adding_the_same_rows_again_changes_nothing_after_the_guide_has_grown(tm
 
 def test_a_table_with_no_windows_holds_one_total(command):
     path = write("a.parquet", POINTS)
-    for more in (), (), ("--add-to-table",):
-        command("kmeans", path, *SMALL, "--sketch-table=t", *more)
-    assert command.result("kmeans", "t", "--k", 8)["count"] == 2 * COUNT
+    for given in [path], [path], [path, write("b.parquet", POINTS[:9]), "--add-to-table"]:
+        command("kmeans", *given, *SMALL, "--sketch-table=t")
+    assert command.result("kmeans", "t", "--k", 8)["count"] == COUNT + 9
 
 
 def test_an_epsilon_that_has_no_effect_is_told(command):
     path = write("a.parquet", POINTS[:99])
     for epsilon, is_told in (0.1, False), (0.1, False), (0.01, True):
         command("kmeans", path, "--k", 2, "--epsilon", epsilon, "--sketch-table=t")
-        assert ("--epsilon will not change it" in command.err) == is_told
+        assert ("epsilon will not change it" in command.err) == is_told
 
 
 def test_a_lost_stage_is_named(command):
     command("kmeans", write("a.parquet", POINTS[:99]), *SMALL, "--sketch-table=t")
     command("kmeans", write("a.parquet", POINTS), *SMALL, "--sketch-table=t")
-    next(Path("t").glob("_guides/*.stage")).unlink()
-    assert "of its guide is missing" in command.error("kmeans", "t", "--k", 8)
+    next(Path("t").glob("_guides/*.zip")).unlink()
+    assert "of its guide is missing" in command.error("kmeans", Path("t").rename("u"), "--k", 8)
 
 
 LIVE = {"bounds": None, "columns": "x,y", "op_column": "op", "cumulative": True}

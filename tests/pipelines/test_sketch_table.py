@@ -128,9 +128,9 @@ def test_only_the_rows_that_are_needed_are_read(tmp_path, monkeypatch):
     table, read = SketchTable(tmp_path), []
     table.write((key, days(day), sketch_of([day])) for key in "ab" for day in range(4))
     usual = commits.CommitFile._read
-    monkeypatch.setattr(commits.CommitFile, "_read", lambda *a: read.append(a[1]) or usual(*a))
+    monkeypatch.setattr(commits.CommitFile, "_read", lambda *a: read.append(a[1:]) or usual(*a))
     table.total(days(1, 3), "b")
-    assert [group for group in read if group is not None] == [5, 6]
+    assert [groups for groups, columns in read if columns == ["sketch"]] == [[5], [6]]
 
 
 def test_the_table_of_format_1_opens_and_grows(tmp_path):
@@ -150,6 +150,19 @@ def test_a_table_whose_guides_have_grown_opens_and_takes_deletes(command):
     result = command.result("kmeans", "t", "--k=2")
     assert (result["count"], result["warnings"]) == (1800, [])
     assert sorted(round(x, 1) for (x,) in result["centers"]) == [556.2, 9056.2]
+
+
+def test_the_table_of_format_2_opens_and_knows_its_settings_and_inputs(command):
+    """Never rewrite its files. Day 0 was compacted, day 1 added to since, and key b dropped."""
+    shutil.copytree(ROOT / "tests/frozen/table-v2", "t")
+    for late in rows_of("0.csv", [7], 0), rows_of("1.csv", [8], 1):
+        command("kmeans", late, "--k=2", "--add-to-table", "--sketch-table=t")
+        assert "were not added again" in command.err
+    deletes = rows_of("2.csv", [i / 8 for i in range(900)], 2, op="delete")
+    command("kmeans", deletes, "--k=2", "--op-column=op", "--sketch-table=t")
+    result = command.result("kmeans", "t", "--k=2")
+    assert (result["count"], result["warnings"]) == (902, [])
+    assert np.average(result["centers"], 0, result["sizes"]) == pytest.approx(554.97, abs=0.01)
 
 
 def rows_of(name, xs, day, key="a", **more):

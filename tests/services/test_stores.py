@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from botocore.client import BaseClient
+from botocore.exceptions import ClientError
+from google.api_core.exceptions import Forbidden
 from google.cloud import storage
 
+from pointsketch.pipelines import SketchTable
 from pointsketch.pipelines.batch import spill
 from pointsketch.pipelines.storage import files, stores
+from tests.pipelines.test_sketch_table import days, sketch_of
 from tests.services.processes import HOST, Server, free_port, listens
 from tests.support import blobs, folder_bytes, write_parquet
+from tests.table_model import Model
 
 
 @dataclass
@@ -89,6 +96,10 @@ def store(request):
     return request.getfixturevalue(request.param)
 
 
+def reach(store):
+    stores.use_options(dict(flag[2:].split("=") for flag in store.flags))
+
+
 def fill(store, folder):
     """The same files on the store and on disk, at several depths. The store has folder markers."""
     for number, name in enumerate(["a.parquet", "day=1/b.parquet", "day=1/deep/c.parquet"]):
@@ -141,7 +152,7 @@ def test_a_table_of_sketches_grows_and_answers_as_on_a_disk(command, store):
 @pytest.mark.parametrize("pattern", ["**/*.parquet", "*.parquet", "*/*", "day=1/**", "**/c.p*"])
 def test_a_glob_matches_what_it_does_on_a_disk(command, store, pattern):
     fill(store, "globs")
-    stores.use_options(dict(flag[2:].split("=") for flag in store.flags))
+    reach(store)
     found = files.match(f"{store.root}/globs/{pattern}")
     local = files.match(f"globs/{pattern}")
     assert found == {f"{store.root}/{path}": size for path, size in local.items()} != {}
@@ -165,9 +176,97 @@ def test_a_missing_bucket_or_file_is_named(command, store):
 
 
 def test_deleting_an_object_twice_is_no_error(store):
-    stores.use_options(dict(flag[2:].split("=") for flag in store.flags))
+    reach(store)
     for name in "gone/a", "gone/ab":
         store.put(name, b"1")
     for _ in range(2):
         stores.delete(f"{store.root}/gone/a")
     assert below(store, "gone/") == {"ab": b"1"}
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_table_on_a_disk_follows_its_model(command, seed, monkeypatch):
+    Model(command, "table", (), seed).play(32, monkeypatch)
+
+
+@pytest.mark.parametrize("seed", [5, 6])
+def test_a_table_on_a_store_follows_its_model(command, store, seed, monkeypatch):
+    Model(command, f"{store.root}/model-{seed}", store.flags, seed).play(24, monkeypatch)
+
+
+def test_second_writers_do_a_table_and_its_readers_no_harm(store):
+    reach(store)
+    table = SketchTable(f"{store.root}/raced")
+    table.write((key, days(0), sketch_of([0])) for key in "abc")
+
+    def work(number):
+        table.write((key, days(0), sketch_of([number])) for key in "ab")
+        table.write([("a", days(1), sketch_of([number]))], add=True)
+        table.compact() if number % 3 == 0 else None
+        return table.total(days(0), ["a", "b"]).sketch.kmeans(1)
+
+    with ThreadPoolExecutor(3) as pool:
+        assert {(r.count, r.estimate) for r in pool.map(work, range(9))} == {(2, 0)}
+    assert table.total(days(1)).sketch == sketch_of(range(9))
+
+
+@pytest.mark.parametrize("size", [0, 10, 5_000_000])
+def test_an_object_is_read_in_one_version_or_is_gone(store, size):
+    reach(store)
+    old, path = np.random.default_rng(0).bytes(size), f"{store.root}/versions/a"
+    store.put("versions/a", old)
+    assert files.read_if_there(path) == old
+    with files.open_version(path) as file:
+        files.delete(path)
+        if store.root.startswith("s3"):  # the other emulator keeps no generations apart
+            store.put("versions/a", old[::-1])
+        if size > 10:
+            with pytest.raises(FileNotFoundError):
+                file.read()
+        else:
+            assert file.read() == old
+    assert files.read_if_there(f"{path}-none") is None
+
+
+def intercepted(monkeypatch, listing):
+    """S3's replies to listings come from `listing`, which is given the usual call."""
+    usual = BaseClient._make_api_call
+
+    def call(client, operation, arguments):
+        if operation != "ListObjectsV2":
+            return usual(client, operation, arguments)
+        return listing(lambda changed: usual(client, operation, changed), dict(arguments))
+
+    monkeypatch.setattr(BaseClient, "_make_api_call", call)
+
+
+def test_an_empty_page_does_not_end_a_listing(s3, monkeypatch):
+    reach(s3)
+    for name in "abcd":
+        s3.put(f"paged/{name}", b"1")
+
+    def with_empty_pages(usual, arguments):
+        if (token := arguments.get("ContinuationToken", "")).startswith("empty "):
+            arguments["ContinuationToken"] = token.removeprefix("empty ")
+        elif token:
+            return {"KeyCount": 0, "IsTruncated": True, "NextContinuationToken": f"empty {token}"}
+        return usual(arguments | {"MaxKeys": 2})
+
+    intercepted(monkeypatch, with_empty_pages)
+    assert files.names_below("s3://lake/paged") == [*"abcd"]
+
+
+def test_a_login_that_may_not_list_reads_one_object(command, store, monkeypatch):
+    fill(store, "unlisted")
+
+    def denied(*_, **__):
+        if store.root.startswith("gs"):
+            raise Forbidden("storage.objects.list")
+        reply = {"Error": {"Code": "AccessDenied"}, "ResponseMetadata": {"HTTPStatusCode": 403}}
+        raise ClientError(reply, "ListObjectsV2")
+
+    intercepted(monkeypatch, denied)
+    monkeypatch.setattr(storage.Client, "list_blobs", denied)
+    words = "--k=1", "--columns=x,y", *store.flags
+    assert command.result("kmeans", f"{store.root}/unlisted/a.parquet", *words)["count"] == 8000
+    assert "unlisted" in command.error("kmeans", f"{store.root}/unlisted/", *words)

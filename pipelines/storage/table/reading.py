@@ -1,21 +1,30 @@
 """Choosing some of the table's rows, and adding them up."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from pointsketch.pipelines.storage.table import ranges, specs, state
-from pointsketch.pipelines.storage.table.commits import Commit, Row
+from pointsketch.pipelines.storage.table import index, ranges, specs, state
+from pointsketch.pipelines.storage.table.commits import Scope, Spool
+from pointsketch.pipelines.storage.table.doubts import Doubts
 from pointsketch.pipelines.storage.table.guides import Guides
-from pointsketch.pipelines.storage.table.ranges import ALL_TIME, During
-from pointsketch.pipelines.storage.table.state import Stored
+from pointsketch.pipelines.storage.table.ranges import During, spelt
+from pointsketch.pipelines.storage.table.rows import Row
+from pointsketch.pipelines.storage.table.state import Stored, View
 from pointsketch.sketches import InputError, KMeansSketch, Sketch
 from pointsketch.sketches.toolkit import grow, without_guide
 from pointsketch.transforms.rows import Interval, listing
 
-T = TypeVar("T")
 
-_MOST_TRIES = 20
+@dataclass(frozen=True)
+class Question:
+    folder: str
+    problem: str | None = None
+    during: During = None
+    keys: Sequence[str] | str | None = None
+    timezone: str | None = None
+    """The clock of `during`. By default it is the table's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,36 +35,22 @@ class Selection:
     rows: list[Stored]
     span: Interval
     timezone: str | None
-
-    @property
-    def doubts(self) -> list[str]:
-        return list(ranges.doubts([stored.row for stored in self.rows], self.span))
+    doubts: Doubts
 
 
-@dataclass(frozen=True)
-class Question:
-    folder: str
-    problem: str | None = None
-    during: During = None
-    keys: Sequence[str] | str | None = None
-
-
-def read(question: Question, use: Callable[[Selection], T]) -> T:
-    """What `use` makes of the rows. It starts again if a commit to their range comes meanwhile."""
-    folder = question.folder
-    for _ in range(_MOST_TRIES):
-        listed = Commit.all_in(folder)
-        try:
-            found = use(_selection(question, listed))
-        except (FileNotFoundError, InputError):
-            if listed == Commit.all_in(folder):
-                raise
-            continue
-        later = set(Commit.all_in(folder)) - set(listed)
-        span = ranges.parse(question.during, _timezone(listed))
-        if not any(commit.start < span[1] and commit.end > span[0] for commit in later):
-            return found
-    raise InputError(f"{folder} keeps changing in that range; leave its last window out")
+@contextmanager
+def fetched(question: Question) -> Iterator[tuple[Selection, Spool]]:
+    """The rows with their sketches, as they stood at one moment. No file is opened for long."""
+    for _ in range(state.MOST_TRIES):
+        selection = select(question)
+        with ExitStack() as stack:
+            try:
+                spool = stack.enter_context(Spool.of(state.sketches_of(selection.rows)))
+            except FileNotFoundError:  # a writer has replaced some of them
+                continue
+            yield selection, spool
+            return
+    raise state.keeps_changing(question.folder)
 
 
 class KeyTotals:
@@ -87,54 +82,73 @@ class KeyTotals:
         return total
 
     def _add(self, key: str | None, sketch: Sketch[Any]) -> None:
-        self._by_key.setdefault(key, sketch.empty()).__iadd__(sketch)
+        if key not in self._by_key:
+            self._by_key[key] = sketch.empty()
+        self._by_key[key] += sketch
 
 
 def sketch_of(guides: Guides, row: Row, data: bytes) -> Sketch[Any]:
     try:
         return guides.opened(data)
     except InputError as error:
-        raise InputError(f"the row for {state.spelt((row.start, row.end))}: {error}") from None
+        raise InputError(f"the row for {spelt(row.window)}: {error}") from None
 
 
-def _selection(question: Question, listed: list[Commit]) -> Selection:
-    folder, during, keys = question.folder, question.during, question.keys
-    if not listed:
-        raise InputError(f"{folder} is no table of sketches, or is empty")
-    problem, timezone = specs.chosen_problem(folder, question.problem), _timezone(listed)
-    span = ranges.parse(during, timezone)
-    found = [stored for stored in state.live_rows(listed, span) if stored.row.problem == problem]
-    if not found:
-        whole = min(commit.start for commit in listed), max(commit.end for commit in listed)
-        raise InputError(f"the table has nothing in that range; it spans {state.spelt(whole)}")
-    if keys is not None:
-        wanted = {keys} if isinstance(keys, str) else set(map(str, keys))
-        _refuse_unknown(wanted, found, listed)
-        found = [stored for stored in found if stored.row.key in wanted]
+def select(question: Question) -> Selection:
+    folder = question.folder
+    problem = specs.chosen_problem(folder, question.problem)
+    settings = specs.settings_of(folder, problem)
+    timezone = question.timezone or settings.get("timezone")
+    span = ranges.parse(question.during, timezone)
+    in_range = [each for each in View.of(folder, Scope(span)).live if each.row.problem == problem]
+    if not in_range:
+        raise _nothing_in_range(folder)
+    found = chosen(folder, in_range, span, question.keys)
     rows = [stored.row for stored in found]
-    ranges.refuse_cuts(rows, span)
     state.check_windows(rows)
     if other := next((row for row in rows if row.spec != rows[0].spec), None):
-        windows = (state.spelt((row.start, row.end)) for row in (rows[0], other))
         raise InputError(
-            f"the sketches for {' and '.join(windows)} have different specs, so they cannot be "
-            "added; run one of those jobs again"
+            f"the sketches for {spelt(rows[0].window)} and {spelt(other.window)} have different "
+            "specs, so they cannot be added; run one of those jobs again"
         )
-    like = specs.load(folder, problem, rows[0].spec) if rows else specs.by_problem(folder)[problem]
-    return Selection(Guides(folder, problem, like), found, span, timezone)
+    like = specs.load(folder, problem, (found or in_range)[0].row.spec)
+    doubts = doubts_of(rows, [stored.row for stored in in_range], settings)
+    return Selection(Guides(folder, problem, like), found, span, timezone, doubts)
 
 
-def _refuse_unknown(wanted: set[str], found: list[Stored], listed: list[Commit]) -> None:
-    if missing := wanted - {stored.row.key for stored in found}:
-        known = {row.key for row, _ in state.live_rows(listed, ALL_TIME) if row.key is not None}
+def doubts_of(rows: list[Row], of_all_keys: list[Row], settings: dict[str, Any]) -> Doubts:
+    whole = {row.window for row in of_all_keys if row.addition is None}
+    return Doubts(rows, None if settings.get(specs.ADDS) else whole)
+
+
+def chosen(
+    folder: str, in_range: list[Stored], span: Interval, keys: Sequence[str] | str | None
+) -> list[Stored]:
+    """Raises `InputError` if the table has no such key, or the span cuts through a window."""
+    found = in_range
+    if keys is not None:
+        wanted = {keys} if isinstance(keys, str) else set(map(str, keys))
+        found = [stored for stored in in_range if stored.row.key in wanted]
+        _refuse_unknown(folder, wanted - {stored.row.key for stored in found})
+    for row, _ in found:
+        if row.start < span[0] or row.end > span[1]:
+            raise InputError(
+                f"the range cuts through the stored window {spelt(row.window)}, which can only be "
+                "taken whole; begin and end it where windows do"
+            )
+    return found
+
+
+def _nothing_in_range(folder: str) -> InputError:
+    if not (spans := [commit.scope.span for commit in index.listed(folder, Scope())]):
+        return InputError(f"{folder} is no table of sketches, or is empty")
+    whole = min(start for start, _ in spans), max(end for _, end in spans)
+    return InputError(f"the table has nothing in that range; it spans {spelt(whole)}")
+
+
+def _refuse_unknown(folder: str, missing: set[str]) -> None:
+    if missing:
+        known = {row.key for row in View.of(folder, Scope()).rows if row.key is not None}
         if unknown := missing - known:
             hint = f"its keys are {listing(sorted(known), 12)}" if known else "it has no keys"
             raise InputError(f"the table has no key {min(unknown)!r}; {hint}")
-
-
-def _timezone(listed: list[Commit]) -> str | None:
-    """The clock of the latest commit's windows."""
-    if not listed:
-        return None
-    with listed[-1].opened() as file:
-        return file.rows[0].timezone

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.storage.table import ranges, reading, specs, state, writing
-from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table import ranges, reading, specs, upkeep, writing
 from pointsketch.pipelines.storage.table.guides import Guides
 from pointsketch.pipelines.storage.table.ranges import ALL_TIME, During
-from pointsketch.pipelines.storage.table.reading import Question, Selection
+from pointsketch.pipelines.storage.table.reading import Question
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.storage.table.writing import Writer
 from pointsketch.sketches import InputError, Sketch
 
@@ -21,7 +21,7 @@ class Rollup:
 
     Attributes:
         sketch: The sum, which answers any query of its kind.
-        warnings: Reasons to think that it lacks some rows, such as a day that is not in the table.
+        warnings: A `Notice` for each reason to doubt it, such as a day that is not in the table.
 
     Example:
         >>> from pointsketch.sketches import F2Sketch
@@ -62,7 +62,8 @@ class SketchTable:
 
         Args:
             during: "START/END" in ISO 8601, or a pair of dates or times. The end is excluded, and
-                either may be left out. By default, all the windows.
+                either may be left out. A time with no zone is on the table's clock. By default,
+                all the windows.
             keys: One key or several. By default, all.
 
         Returns:
@@ -77,12 +78,9 @@ class SketchTable:
             Traceback (most recent call last):
             pointsketch.sketches.base.errors.InputError: ... is no table of sketches, or is empty
         """
-
-        def add_up(selection: Selection) -> Rollup:
-            total = reading.KeyTotals(selection.guides, state.sketches_of(selection.rows)).total()
-            return Rollup(total, selection.doubts)
-
-        return reading.read(Question(self.folder, self.problem, during, keys), add_up)
+        with reading.fetched(Question(self.folder, self.problem, during, keys)) as (found, spool):
+            totals = reading.KeyTotals(found.guides, ((row, spool.data(row)) for row in spool.rows))
+            return Rollup(totals.total(), list(found.doubts.about(found.span)))
 
     def write(
         self,
@@ -98,8 +96,8 @@ class SketchTable:
                 sketch to a window again changes nothing.
 
         Raises:
-            InputError: A sketch has another spec than the table's, a key and window come twice, or
-                a window overlaps a stored one.
+            InputError: A sketch has another spec than the table's, a key and window come twice, a
+                window overlaps a stored one, or a key is None in a table whose jobs have keys.
 
         Example:
             >>> import tempfile
@@ -113,16 +111,66 @@ class SketchTable:
             0
         """
 
-        writer = Writer(self.folder, self.problem, source="" if add else None)
+        writer = Writer(self.folder, self.problem)
 
         def rows() -> Iterator[tuple[Row, bytes]]:
             for key, window, sketch in sketches:
-                start, end = ranges.parse(window, None)
+                start, end = ranges.parse(window, writer.timezone(sketch))
                 if start == ALL_TIME[0] or end == ALL_TIME[1]:
                     raise InputError(f"a stored window needs both its ends, not {window!r}")
-                yield writer.row((key, start, end), sketch)
+                name = writer.name_of(sketch) if add else None
+                yield writer.row((key, start, end), sketch, addition=name)
 
         writing.commit(self.folder, rows())
+
+    def drop(self, during: During = None, keys: Sequence[str] | str | None = None) -> int:
+        """Remove the sketches of a range, of some keys, or of some keys in a range, all at once.
+
+        If the table holds several problems and none was named, those of them all are removed.
+
+        Args:
+            during: The range, as for `total`.
+            keys: One key or several.
+
+        Returns:
+            How many sketches were removed, with one for each key and window.
+
+        Raises:
+            InputError: Neither argument is given, the range cuts through a stored window, or a key
+                is not in the table.
+
+        Example:
+            >>> import tempfile
+            >>> from pointsketch.sketches import F2Sketch
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     table = SketchTable(folder)
+            ...     table.write((key, "2026-03-01/2026-03-02", F2Sketch()) for key in "abc")
+            ...     table.drop(keys=["a", "b"])
+            2
+        """
+        return upkeep.drop(Question(self.folder, self.problem, during, keys))
+
+    def compact(self) -> None:
+        """Rewrite the files to hold one row for each key and window, and nothing that was replaced.
+
+        What was added to a window is merged into its row, so a delete and its insert both leave the
+        disk. No total changes. It covers every problem, and may run beside other writers.
+
+        Raises:
+            InputError: The folder is no table, or one of its files is damaged.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> from pointsketch.sketches import F2Sketch
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     table = SketchTable(folder)
+            ...     for add in False, True:
+            ...         table.write([("web", "2026-03-01/2026-03-02", F2Sketch())], add=add)
+            ...     table.compact()
+            ...     len(list(pathlib.Path(folder).glob("*.parquet")))
+            1
+        """
+        upkeep.compact(self.folder)
 
     def like(self, key: str | None = None) -> Sketch[Any]:
         """An empty sketch with the table's spec, for the next rows to go into.

@@ -1,14 +1,17 @@
 """From sketches to a commit."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from pointsketch.pipelines.storage.table import specs, state
-from pointsketch.pipelines.storage.table.commits import Draft, Row
+from pointsketch.pipelines.storage.table.commits import Scope, Spool
 from pointsketch.pipelines.storage.table.guides import Guides
+from pointsketch.pipelines.storage.table.ranges import spelt
+from pointsketch.pipelines.storage.table.rows import Row
+from pointsketch.pipelines.storage.table.state import View
 from pointsketch.sketches import InputError, KMeansSketch, Sketch
 from pointsketch.sketches.toolkit import fingerprint_of, space_of, to_bare_bytes, without_guide
 from pointsketch.transforms.rows import Slot
@@ -23,29 +26,40 @@ class Writer:
 
     folder: str
     problem: str | None = None
-    timezone: str | None = None
-    source: str | None = None
-    """If rows are added to the stored ones: where they are from, so that a repeat is known."""
+    settings: Mapping[str, Any] | None = None
+    """A job's, which agree with the table's. By default they are the table's own."""
     like: Sketch[Any] | None = None
     """A new table's spec, with a guide that every key's goes on from. By default it has none."""
-    _spec: tuple[Sketch[Any], str] | None = None
+    _adopted: tuple[Sketch[Any], str, dict[str, Any]] | None = None
 
-    def row(self, slot: Slot, sketch: Sketch[Any], complete: bool = True) -> tuple[Row, bytes]:
-        """Raises `InputError` if the table has another spec."""
-        like, spec = self._spec_of(sketch)
-        slot = slot if slot[1] < slot[2] else (slot[0], *_ALWAYS)
-        data, addition = to_bare_bytes(sketch, canonical=True, like=like), None
-        if self.source is not None:  # the same rows have other bytes once a guide has grown
-            contents = fingerprint_of(sketch) if isinstance(sketch, KMeansSketch) else data
-            addition = hashlib.sha256(self.source.encode() + contents).hexdigest()[:16]
-        row = Row(str(self.problem), *slot, self.timezone, sketch.count, complete, addition, spec)
-        return row, data
+    def row(
+        self, slot: Slot, sketch: Sketch[Any], complete: bool = True, addition: str | None = None
+    ) -> tuple[Row, bytes]:
+        """Raises `InputError` if the table has another spec, or keys where this has none."""
+        like, spec, settings = self._table_for(sketch)
+        if "key_column" in settings and (slot[0] is None) != (settings["key_column"] is None):
+            has = f"a {settings['key_column']!r}" if settings["key_column"] else "no key"
+            raise InputError(f"every row of {self.folder} has {has}, so it cannot take {slot[0]!r}")
+        place = str(self.problem), *stored_slot(slot), settings.get("timezone")
+        data = to_bare_bytes(sketch, canonical=True, like=like)
+        return Row(*place, sketch.count, complete, addition, spec), data
 
-    def _spec_of(self, sketch: Sketch[Any]) -> tuple[Sketch[Any], str]:
-        if self._spec is not None:
+    def timezone(self, sketch: Sketch[Any]) -> str | None:
+        """The clock of the windows that such sketches have."""
+        return self._table_for(sketch)[2].get("timezone")
+
+    def name_of(self, sketch: Sketch[Any]) -> str:
+        """For an addition that is known only by its rows, whatever guide they went by."""
+        like = self._table_for(sketch)[0]
+        if isinstance(sketch, KMeansSketch):
+            return addition_name(fingerprint_of(sketch))
+        return addition_name(to_bare_bytes(sketch, canonical=True, like=like))
+
+    def _table_for(self, sketch: Sketch[Any]) -> tuple[Sketch[Any], str, dict[str, Any]]:
+        if self._adopted is not None:
             with suppress(InputError):  # `adopt` then says how it differs
-                without_guide(self._spec[0]).__iadd__(without_guide(sketch))
-                return self._spec
+                without_guide(self._adopted[0]).__iadd__(without_guide(sketch))
+                return self._adopted
         if self.problem is None:
             stored = specs.by_problem(self.folder).items()
             self.problem = next((n for n, like in stored if like.kind == sketch.kind), sketch.kind)
@@ -54,31 +68,68 @@ class Writer:
         like = (
             self.like if self.like and isinstance(sketch, KMeansSketch) else without_guide(sketch)
         )
-        self._spec = specs.adopt(self.folder, self.problem, like)
-        return self._spec
+        spec = specs.adopt(self.folder, self.problem, like)
+        self._adopted = *spec, {**(self.settings or specs.settings_of(self.folder, self.problem))}
+        return self._adopted
 
 
-def commit(folder: str, rows: Iterable[tuple[Row, bytes]]) -> list[Row]:
-    """As `state.commit`. Raises `InputError` if a key and window come twice."""
+def stored_slot(slot: Slot) -> Slot:
+    return slot if slot[1] < slot[2] else (slot[0], *_ALWAYS)
+
+
+def addition_name(identity: bytes) -> str:
+    return hashlib.sha256(identity).hexdigest()[:16]
+
+
+def commit(folder: str, rows: Iterable[tuple[Row, bytes]]) -> None:
+    """Store rows that are not known by their inputs, as a program's and a stream's are not."""
+    with Spool.of(_once(rows)) as spool:
+        if spool.rows:
+            commit_to(View(folder, Scope.around(spool.rows), {}).renewed(), spool, may_fork=True)
+
+
+def commit_to(view: View, spool: Spool, *, may_fork: bool, dropped: Sequence[Row] = ()) -> None:
+    """Make the rows count, all at once. The view's scope holds them, and those to be `dropped`.
+
+    A guide grows here, since a commit is made in one place and a row may be made anywhere.
+    """
+    folder, rows = view.folder, spool.rows
+    state.check_windows([*rows, *set(view.rows).difference(dropped)])
+    names = specs.names_in(folder)
+    for problem in {row.problem for row in rows}:
+        own = [row for row in rows if row.problem == problem]
+        if any(row.spec != names.get(problem) for row in own):
+            raise InputError(f"another writer gave {folder} its spec meanwhile; run this job again")
+        specs.settle(folder, problem, {}, adds=all(row.addition for row in own))
+        guides = Guides(folder, problem, specs.load(folder, problem, names[problem]))
+        if isinstance(guides.like, KMeansSketch):
+            for row in own:
+                spool.put(row, guides.continued(row.key, guides.opened(spool.data(row)), may_fork))
+            guides.store(may_fork)
+    view.append(rows, map(spool.data, rows), dropped)
+    view.renewed().tidy()
+
+
+def _once(rows: Iterable[tuple[Row, bytes]]) -> Iterator[tuple[Row, bytes]]:
     seen = set()
-
-    def once() -> Iterator[tuple[Row, bytes]]:
-        for row, data in rows:
-            if row.slot in seen:
-                window = state.spelt((row.start, row.end))
-                raise InputError(f"there are two sketches for the key {row.key!r} in {window}")
-            seen.add(row.slot)
-            yield row, _by_its_guide(folder, row, data)
-
-    with Draft.of(once()) as draft:
-        return state.commit(folder, draft)
+    for row, data in rows:
+        if row.slot in seen:
+            raise InputError(
+                f"there are two sketches for the key {row.key!r} in {spelt(row.window)}"
+            )
+        seen.add(row.slot)
+        yield row, data
 
 
-def _by_its_guide(folder: str, row: Row, data: bytes) -> bytes:
-    """A guide grows here, since a commit is made in one place and a row may be made anywhere."""
-    like = specs.load(folder, row.problem, row.spec)
-    if not isinstance(like, KMeansSketch):
-        return data
-    guides = Guides(folder, row.problem, like)
-    sketch = guides.continued(row.key, guides.opened(data))
-    return to_bare_bytes(sketch, canonical=True, like=sketch)
+def commit_panes(folder: str, panes: Iterable[tuple[Row, bytes]]) -> None:
+    """Store a stream's rows, which come in order, in as few commits as keep that order."""
+    rounds: list[dict[Any, tuple[Row, bytes]]] = [{}]
+    for row, data in panes:
+        if row.addition is None:  # which leaves nothing of the slot's earlier panes
+            for waiting in rounds:
+                waiting.pop(row.slot, None)
+        if all(row.slot in waiting for waiting in rounds):
+            rounds.append({})
+        next(waiting for waiting in rounds if row.slot not in waiting)[row.slot] = row, data
+    for waiting in rounds:
+        commit(folder, waiting.values())

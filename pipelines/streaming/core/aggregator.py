@@ -15,7 +15,7 @@ from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.caveats import TOO_LATE
@@ -44,7 +44,7 @@ class Report:
 
     def table_row(self, plan: Plan) -> tuple[Row, bytes]:
         """Its row for --sketch-table. Every pane replaces the one before."""
-        writer, final = plan.table_writer(self.branch), bool(self.answers[0].final)
+        writer, final = plan.table_writers[self.branch.name], bool(self.answers[0].final)
         return writer.row(self.slot, Sketch.from_bytes(self.sketch), complete=final)
 
 

@@ -15,6 +15,7 @@ from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import metrics
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import writing
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.streaming.core.aggregator import WindowAggregator
 from pointsketch.pipelines.streaming.core.bounds import on_grids
 from pointsketch.pipelines.streaming.core.identity import fingerprints_of
@@ -27,6 +28,8 @@ REJECTS = "rejects"
 
 _CLOCK_SKEW = 5 * times.SECOND
 """No watermark is further ahead of a worker's clock, until a drain sends it to the end of time."""
+
+_HELD_BYTES = 64_000_000
 
 
 class Panes(beam.DoFn):
@@ -42,6 +45,17 @@ class Panes(beam.DoFn):
         # A shard from an earlier release's savepoint goes on with the sketches that it has.
         plans = dict.fromkeys([plan, on_grids(plan)])
         self._plans = [(fingerprints_of(each), ClusterIds.of(each)) for each in plans]
+        self._table = plan.job.sketch_table
+
+    def start_bundle(self) -> None:
+        self._rows: list[tuple[Row, bytes]] = []
+        self._row_bytes = 0
+
+    def finish_bundle(self) -> None:
+        """A bundle's panes make one commit, before the runner keeps the state that gave them."""
+        if self._table:
+            writing.commit_panes(self._table, self._rows)
+        self.start_bundle()
 
     def process(
         self,
@@ -82,8 +96,11 @@ class Panes(beam.DoFn):
         for report in aggregator.fire(*clocks, flush=is_drained):
             if path := plan.sketch_path(report.branch, report.slot):
                 files.write(path, report.sketch)
-            if table := plan.job.sketch_table:
-                writing.commit(table, [report.table_row(plan)])
+            if plan.job.sketch_table:
+                self._rows.append(report.table_row(plan))
+                self._row_bytes += len(self._rows[-1][1])
+                if self._row_bytes > _HELD_BYTES:
+                    self.finish_bundle()
             yield from report.answers
         store.save()
         names.save()

@@ -5,7 +5,6 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import astuple, replace
-from typing import Any
 
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Sink, Topic
@@ -19,7 +18,7 @@ from pointsketch.pipelines.results.reading import parse_answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import writing
-from pointsketch.pipelines.storage.table.commits import Row
+from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.streaming.core import caveats
 from pointsketch.pipelines.streaming.core.aggregator import Report
 from pointsketch.pipelines.streaming.core.dead_letters import letter
@@ -76,14 +75,12 @@ class Outbox:
             checkpoint.set_fact("appending", {})
 
     def _commit_rows(self) -> None:
-        """Of several panes of a window, the table needs only the last."""
-        tables = defaultdict[str, dict[Any, tuple[Row, bytes]]](dict)
+        tables = defaultdict[str, list[tuple[Row, bytes]]](list)
         for name, data in self._waiting("row"):
             table, fields = json.loads(name)
-            row = Row(*fields)
-            tables[table][row.slot] = row, data
+            tables[table].append((Row(*fields), data))
         for table, rows in tables.items():
-            writing.commit(table, rows.values())
+            writing.commit_panes(table, rows)
 
     def _add(self, kind: str, data: bytes, name: str = "") -> None:
         query = "INSERT INTO outbox (kind, name, value) VALUES (?, ?, ?)"
