@@ -51,6 +51,17 @@ def command(capsys, tmp_path, monkeypatch):
     return Command(capsys)
 
 
+@pytest.fixture
+def told(monkeypatch):
+    """The code of each notice that goes to standard error."""
+    from pointsketch.pipelines.runtime import monitor
+
+    codes, warn = [], monitor.warn
+    monkeypatch.setattr(monitor, "warn", lambda notice: codes.append(notice.code) or warn(notice))
+    monitor.begin_job()
+    return codes
+
+
 def pytest_addoption(parser):
     parser.addoption("--fuzz-rounds", type=int, default=25, help="tries for each fuzzing test")
 

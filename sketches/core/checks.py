@@ -79,8 +79,8 @@ def coarse_grid(grid: Coordinates, distance: float) -> list[Notice]:
     matter = f"the distances that matter are about {distance * grid.resolution:.3g}"
     if not isinstance(grid, Grid):
         text = f"points were rounded by up to {grid.rounding * grid.resolution:.3g}, and {matter}"
-        remedy = "sketch the live rows anew, or use a finer ", Setting("resolution")
-        return [Notice("coarse-rounding", text, *remedy)]
+        finer = "with a finer ", Setting("resolution", in_python="step"), " if they had one"
+        return [Notice("coarse-rounding", text, "sketch the live rows anew, ", *finer)]
     text = (
         "the grid is too coarse for this answer: points were rounded to steps of "
         f"{grid.resolution:.3g}, and {matter}"

@@ -417,9 +417,10 @@ class Sketch(ABC, Generic[S]):
         try:
             if self._count < 0:
                 raise NoAnswerError(MORE_DELETES)
-            return warned(solve(), self._about_columns())
+            result = solve()
         except NoAnswerError as reason:
-            return result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
+            result = result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
+        return warned(result, self._about_columns())
 
     def _about_columns(self) -> Iterable[Notice]:
         """What goes with every answer, whatever was asked."""

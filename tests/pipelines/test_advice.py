@@ -125,7 +125,7 @@ def test_a_window_that_deletes_older_rows_is_told_to_keep_totals(command):
     assert "warning" not in command.err
     write_lines("in.jsonl", [*rows, rows[0] | {"op": "delete", "t": 86_400}])
     command(*flags)
-    assert "give --cumulative or --primary-key" in command.err
+    assert "use --cumulative or --primary-key" in command.err
     for remedy, live in (["--cumulative"], rows[1:]), (["--primary-key", "id"], rows[30:]):
         line = np.polyfit([row["x"] for row in live], [row["y"] for row in live], 1)
         assert command.results(*flags, *remedy)[1]["coefficients"] == pytest.approx(line[::-1])

@@ -242,8 +242,8 @@ def test_unused_ops_get_a_warning_whatever_their_type(command, name, column):
 
 
 def test_unused_ops_get_a_warning_on_a_stream():
-    (note,) = decoded([{"x": 1, "kind": "U"}, {"x": 1, "kind": "D", "city": "Ulm"}]).notes
-    assert "--op-column kind" in note
+    rows = decoded([{"x": 1, "kind": "U"}, {"x": 1, "kind": "D", "city": "Ulm"}])
+    assert "--op-column kind" in as_flags(rows.tally.notices)
 
 
 def test_a_dead_letter_holds_the_row_as_it_came(command):

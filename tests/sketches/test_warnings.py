@@ -67,7 +67,7 @@ def test_ordinary_data_gets_no_warning(query, count):
 @every_query
 @pytest.mark.parametrize("bound", [1e6, 1e12])
 def test_bounds_far_wider_than_the_data_are_named(query, bound):
-    assert says(query(Grid([-bound] * 2, [bound] * 2), blobs(300, 2) / 4, 1), "--bounds")
+    assert says(query(Grid([-bound] * 2, [bound] * 2), blobs(300, 2) / 4, 1), "`bounds`")
 
 
 def test_the_improving_sketch_and_its_coreset_name_wide_bounds_too():

@@ -58,7 +58,7 @@ def test_text_items_are_always_verbatim():
 def test_marked_rows_get_advice_that_works(name, live, dead):
     rows = [{"id": i, "x": 2.0 * i, name: dead if i == 2 else live} for i in range(3)]
     fn = KMeansFn(Grid(0, 9, resolution=1), k=1, columns="x")
-    assert combined(fn, rows).warnings[0].endswith("drop the marked rows with beam.Filter")
+    assert combined(fn, rows).warnings[0].endswith("`beam.Filter` to drop the marked ones")
     result = combined(fn, [row for row in rows if not row[name]])
     assert (result.centers.tolist(), result.warnings) == ([[1]], [])
 
@@ -90,4 +90,4 @@ def test_the_first_pass_logs_a_field_that_its_grid_rounds_away(caplog):
     with local_pipeline() as pipeline:
         rows = [{"a": 1e6 * i, "b": 3e6 * (i % 9), "rate": i / 1000} for i in range(30)]
         _ = pipeline | beam.Create(rows) | KCenter.Globally(k=1)
-    assert "rounds away the values of 'rate'; a Grid's scale" in caplog.text
+    assert "rounds away the values of 'rate'; scale=[" in caplog.text
