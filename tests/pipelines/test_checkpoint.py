@@ -2,6 +2,8 @@
 
 import os
 import sqlite3
+import threading
+import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -10,9 +12,10 @@ import pytest
 
 from pointsketch.pipelines.connectors.base import FeedReader
 from pointsketch.pipelines.connectors.messages import Delivery
+from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.streaming.core import aggregator, clusters
 from pointsketch.pipelines.streaming.local import driver, outbox
-from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
+from pointsketch.pipelines.streaming.local.checkpoint import open_for_job, open_to_look
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import times
@@ -232,3 +235,22 @@ def test_any_pace_gives_the_same_final_results(windows):
     slow = outcome(1)
     assert bool(slow[1]) != ("cumulative" in windows)
     assert outcome(7) == outcome(60) == slow
+
+
+def test_on_a_network_disk_a_commit_waits_for_a_slow_reader(monkeypatch):
+    """By default, SQLite's module gives up after five seconds."""
+    monkeypatch.setattr(files, "network_file_system", lambda _: "nfs")
+    has_lock = threading.Event()
+
+    def look_slowly():
+        with open_to_look("state"):
+            has_lock.set()
+            time.sleep(5.5)
+
+    with open_for_job("state") as checkpoint:
+        (looking := threading.Thread(target=look_slowly)).start()
+        assert has_lock.wait(60)
+        with checkpoint.transaction():
+            checkpoint.set_fact("done", True)
+        looking.join()
+        assert checkpoint.fact("done")

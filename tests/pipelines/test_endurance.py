@@ -1,27 +1,22 @@
 """What a live job meets in a month: wrong clocks, lost rows, drift, and schemas that change."""
 
-import io
 import json
 import os
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
-import fastavro
 import numpy as np
 import pytest
 
 from pointsketch.pipelines.connectors import outgoing
 from pointsketch.pipelines.connectors.messages import Delivery
+from pointsketch.pipelines.connectors.services.kafka import brokers
 from pointsketch.pipelines.connectors.services.kafka.partition import End, PartitionState, Position
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.streaming.core.decoding import Decoder
 from pointsketch.pipelines.streaming.local.checkpoint import open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.transforms.rows import times
-from pointsketch.transforms.rows.batch import POINTS
 from tests.scripts import Containing, deliver, messages_of, plan_of, play, row, sent
 from tests.support import ROOT
 
@@ -185,83 +180,17 @@ def test_a_large_result_is_sent_in_parts_that_fit_and_join_up():
     assert len({part.key for part in parts}) == 1 < len(parts)
 
 
-def avro_record(name, **fields):
-    listed = [{"name": field, "type": kind} for field, kind in fields.items()]
-    return {"type": "record", "name": name, "fields": listed}
-
-
-PLACE = avro_record("Place", x="double")
-SCHEMAS = {
-    1: avro_record("Row", id="long", x="long"),
-    2: avro_record("Row", note=["null", "string"], id="long", x="double"),
-    3: avro_record("Key", id="long"),
-    4: avro_record("Row", id="long", x="long", home="Place"),
-}
-PAGES = {f"/schemas/ids/{n}": {"schema": json.dumps(schema)} for n, schema in SCHEMAS.items()}
-PAGES["/schemas/ids/4"]["references"] = [{"name": "Place", "subject": "place", "version": 1}]
-PAGES["/subjects/place/versions/1"] = {"schema": json.dumps(PLACE)}
-PAGES["/schemas/ids/5"] = {"schemaType": "JSON", "schema": "{}"}
-PAGES["/schemas/ids/6"] = {"schemaType": "PROTOBUF", "schema": ""}
-
-
-class Registry(BaseHTTPRequestHandler):
-    def do_GET(self):
-        known = self.headers["Authorization"] == "Basic bWU6c2VjcmV0"
-        self.send_response(401 if not known else 200 if self.path in PAGES else 404)
-        self.end_headers()
-        self.wfile.write(json.dumps(PAGES.get(self.path, {"error_code": 40403})).encode())
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def registry_settings(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    Path("login").write_text("basic.auth.user.info=me:secret\n")
-    with HTTPServer(("127.0.0.1", 0), Registry) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        address = f"http://127.0.0.1:{server.server_port}"
-        yield {"inputs": [KAFKA], "time_column": None, "schema_registry": address}
-        server.shutdown()
-
-
-def framed(number, record):
-    data = io.BytesIO()
-    if number in SCHEMAS:
-        schema = json.loads(json.dumps(SCHEMAS[number]).replace('"Place"', json.dumps(PLACE)))
-        fastavro.schemaless_writer(data, schema, record)
-    else:
-        data.write(json.dumps(record).encode())
-    return b"\0" + number.to_bytes(4) + data.getvalue()
-
-
-def test_each_message_is_read_by_its_writers_schema(registry_settings):
-    contents = [
-        framed(1, {"id": 1, "x": 1}),
-        framed(2, {"note": "new", "id": 2, "x": 2.5}),
-        framed(4, {"id": 3, "x": 3, "home": {"x": 0}}),
-        framed(5, {"id": 4, "x": 4}),
-        framed(6, {}),
-        framed(7, {}),
-    ]
-    step = [*(sent(1, data) for data in contents), sent(1, None, key=framed(3, {"id": 2}))]
-    plan = plan_of(kafka_config="login", primary_key="id", **registry_settings)
-    rows = Decoder(plan).decode(messages_of(step, KAFKA))
-    assert sorted(rows.batch.arrays[POINTS][rows.batch.weights > 0, 0]) == [1, 2.5, 3, 4]
-    assert rows.tally["deleted"] == 1
-    assert [reject.reason for reject in rows.rejects] == [
-        Containing("PROTO"),
-        Containing("unknown"),
-    ]
-
-
-def test_a_registry_that_cannot_be_asked_stops_the_job_and_rejects_nothing(registry_settings):
-    decoder = Decoder(plan_of(**registry_settings))
-    with pytest.raises(InputError, match="401"):
-        decoder.decode(messages_of([sent(1, framed(1, {"id": 1, "x": 1}))], KAFKA))
-
-
-def test_framed_json_needs_no_registry():
-    messages = messages_of([sent(1, framed(5, row(1, 7)))], KAFKA)
-    assert Decoder(plan_of()).decode(messages).batch.arrays[POINTS].tolist() == [[7]]
+def test_a_topic_that_gains_an_id_is_the_same_topic(monkeypatch):
+    """Brokers give zeros for a topic from before they had ids, and releases stored those."""
+    confluent_kafka = SimpleNamespace(TopicCollection=list)
+    asked = SimpleNamespace(
+        exception=lambda: None, result=lambda: SimpleNamespace(topic_id="A" * 22)
+    )
+    old = SimpleNamespace(
+        _cluster=SimpleNamespace(topic="rows"),
+        _metadata=lambda _: SimpleNamespace(cluster_id="one"),
+        _admin=SimpleNamespace(describe_topics=lambda *_, **__: {"rows": asked}),
+    )
+    monkeypatch.setattr(brokers, "library", lambda: confluent_kafka)
+    assert brokers.Brokers.ids(old) == ("one", None)
+    assert Position.from_plain({"partitions": {}, "topic": "A" * 22}).topic is None

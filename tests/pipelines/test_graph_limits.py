@@ -4,17 +4,23 @@ import gzip
 from pathlib import Path
 from types import SimpleNamespace
 
+import apache_beam as beam
 import numpy as np
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
 
+from pointsketch.pipelines.connectors.messages import Delivery
 from pointsketch.pipelines.connectors.services.pubsub.dataflow import Collect
 from pointsketch.pipelines.runtime.runners import Runner
 from pointsketch.pipelines.streaming.core import decoding
-from pointsketch.pipelines.streaming.graph import gathering, savepoints
+from pointsketch.pipelines.streaming.core.shard import Shard
+from pointsketch.pipelines.streaming.graph import gathering, savepoints, source
 from pointsketch.pipelines.streaming.graph.bag_store import BagStore
 from pointsketch.pipelines.streaming.graph.decoding import Decode
+from pointsketch.pipelines.streaming.graph.panes import Panes
 from pointsketch.sketches import InputError
-from pointsketch.transforms.rows import decoder
+from pointsketch.transforms.rows import decoder, times
 from tests.scripts import Cell, messages_of, plan_of, play, row, sent
 from tests.support import ROOT
 
@@ -91,6 +97,56 @@ def test_another_jobs_savepoint_is_refused_at_launch(command):
         savepoints.check(f"file:{Path.cwd()}/_metadata", plan_of(window="2h", **settings))
     savepoints.check("/on/the/cluster", plan_of())
     assert "cannot be seen from here" in command.capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("problem", "released"),
+    [
+        (
+            {"name": "kmeans", "k": 1},
+            "2c490d06dac2f711ece5943ca04ca8ca78a79da1f94aa14028fb8f0402b199b5",
+        ),
+        (
+            {"name": "kcenter", "k": 2},
+            "e9d7f10e7b92d085baa173bb4e208c726e2bf66abaa5869668c79954c0934a1a",
+        ),
+    ],
+)
+def test_a_savepoint_with_the_longitude_first_goes_on_in_that_order(command, problem, released):
+    """These are the fingerprints that a release wrote, which took the columns as they came."""
+    Path("_metadata").write_bytes(b"state" + bytes.fromhex(released) + b'{"version":1,"keys":{}}')
+    job = {"inputs": ["kafka://127.0.0.1:19092/rows"], "bounds": None, "metric": "geo"}
+    plan = savepoints.check(Path.cwd().as_uri(), plan_of([problem], columns="lon,lat", **job))
+    assert plan.schema.coordinates == ("lon", "lat")
+    assert Panes(plan)._restored(bytes.fromhex(released) + Shard().to_bytes())[2].keys == {}
+    with pytest.raises(InputError, match="other input, columns, windows"):
+        savepoints.check(Path.cwd().as_uri(), plan_of([problem], columns="lat,lon", **job))
+
+
+class LaggingFeed:
+    """It always has another message, and is so many seconds behind."""
+
+    cluster_lanes = 1
+
+    def __init__(self, lag):
+        self.lag = lag
+
+    def open(self, _):
+        return self
+
+    def pull(self, _):
+        reached = times.now() / 1e6 - self.lag
+        return Delivery(messages_of([sent(reached, row(reached))]), round(reached * 1e6))
+
+    def close(self):
+        pass
+
+
+@pytest.mark.parametrize(("lag", "codes"), [(3600, ["drained-early"]), (0, [])])
+def test_a_drain_in_a_backlog_leaves_a_caveat(lag, codes):
+    with beam.Pipeline(FnApiRunner(is_drain=True)) as pipeline:
+        gaps = pipeline | source.Read(LaggingFeed(lag)) | beam.FlatMap(lambda m: m.gaps)
+        assert_that(gaps | beam.Map(lambda notice: notice.code), equal_to(codes))
 
 
 @pytest.mark.parametrize(

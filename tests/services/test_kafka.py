@@ -13,6 +13,7 @@ import pytest
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Opening
 from pointsketch.pipelines.connectors.messages import NEVER
+from pointsketch.pipelines.connectors.services.kafka import reader as kafka_reader
 from tests.examples import examples, run_shell
 from tests.scripts import Containing, plan_of
 from tests.services.kafka_server import ANY_TIMESTAMP, SASL_SETTINGS
@@ -89,6 +90,40 @@ def test_an_open_transaction_holds_the_watermark(broker, topic):
         assert {reader.pull(0.1).watermark for _ in range(15)} == {NEVER}
         other.abort_transaction(PATIENCE)
         assert wait_until(lambda: reader.pull(0.1).messages, "the row behind it").data == [b"2"]
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_only_an_open_transaction_is_blamed_for_a_wait(
+    command, broker, topic, is_open, monkeypatch
+):
+    """The client gives a partition nothing while it is busy with the backlog of others."""
+    name = f"blamed-{is_open}"
+    monkeypatch.setattr(kafka_reader, "_LONG_TRANSACTION", 0)
+    with closing(addresses.feed(topic(name), plan_of().job).open(Opening())) as reader:
+        wait_until(lambda: reader.pull(0.1).clock, "the partition's end")
+        reader._consumer.pause([reader._cluster.place(0)])
+        other = broker.producer({"transactional.id": name})
+        other.init_transactions(PATIENCE)
+        other.begin_transaction()
+        other.produce(name, b"1")
+        other.flush(PATIENCE)
+        if not is_open:
+            other.commit_transaction(PATIENCE)
+            wait_until(lambda: broker.messages(name), "the commit")
+        for _ in range(10):
+            reader.pull(0.1)
+    assert ("a transaction that is open" in command.capsys.readouterr().err) == is_open
+
+
+def test_a_schemas_id_may_be_in_a_header(command, broker, topic):
+    schema = {"type": "record", "name": "R", "fields": [{"name": "x", "type": "long"}]}
+    Path("row.avsc").write_text(json.dumps(schema))
+    fastavro.schemaless_writer(record := io.BytesIO(), schema, {"x": 7})
+    address, producer = topic("headers"), broker.producer()
+    producer.produce("headers", record.getvalue(), headers={"__value_schema_id": b"\1" * 17})
+    producer.flush(PATIENCE)
+    results = command.results("kmeans", address, *SMALL, "--avro-schema=row.avsc")
+    assert results[-1]["centers"] == [[7]]
 
 
 def test_a_replay_at_any_pace_gives_the_same_final_results(command, broker, topic, monkeypatch):

@@ -239,3 +239,28 @@ def test_the_beam_guides_pipeline_follows_each_shop(tmp_path):
 
     with Server([sys.executable, "-c", program], tmp_path / "log", lambda: len(centers()) > 1):
         assert centers() == [("a", 10, 1), ("a", 90, 1)]
+
+
+def test_a_backlog_behind_an_unacknowledged_message_holds_the_watermark():
+    """An ordered subscription answers with nothing until a key's last batch is acknowledged."""
+    topic, _ = channel("ordered")
+    name = "projects/my-project/subscriptions/in-order"
+    request = {"name": name, "topic": topic.removeprefix("pubsub://"), "ack_deadline_seconds": 60}
+    pubsub.SubscriberClient().create_subscription(request | {"enable_message_ordering": True})
+    publish(topic, [(b"first", {}, "key"), (b"second", {}, "key")])
+    feed = addresses.feed(f"pubsub://{name}", plan_of(allowed_lateness="1s").job)
+    with closing(feed.open(Opening())) as ordered:
+
+        def with_messages():
+            return len((delivery := ordered.pull(0.1)).messages) and delivery
+
+        first = wait_until(with_messages, "the first message")
+        waiting = wait_until(lambda: (d := ordered.pull(0.1)).watermark > 0 and d, "a watermark")
+        assert first.messages.data == [b"first"]
+        assert waiting.watermark <= first.messages.published[0]
+        assert not waiting.clock
+        ordered.acknowledge(first.receipt)
+        second = wait_until(with_messages, "the second message")
+        ordered.acknowledge(second.receipt)
+        later = second.messages.published[0] + 2 * 10**6
+        wait_until(lambda: ordered.pull(0.1).watermark > later, "the watermark to go on")

@@ -24,7 +24,7 @@ from pointsketch.sketches.toolkit import (
     without_guide,
 )
 from pointsketch.transforms import QueryFn
-from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows import Schema, times
 
 _FIRST_STEPS = 2**18
 """With a resolution but no bounds, the innermost grid reaches so far from 0; with neither, to 1."""
@@ -76,6 +76,25 @@ def resumed(plan: Plan, specs: Sequence[Sketch[Any]]) -> Plan:
 def on_grids(plan: Plan) -> Plan:
     """The plan that earlier releases made of the job, whose state may be in a savepoint."""
     return _replanned(plan, gridless=False) if plan.grows else plan
+
+
+class _LongitudeFirst(SavedSpecs):
+    """No saved sketch, but the order that one would fix."""
+
+    def fill_in(self, schema: Schema) -> Schema:
+        return schema.with_coordinates(schema.coordinates[::-1])
+
+
+def with_longitude_first(plan: Plan) -> Plan | None:
+    """The plan that earlier releases made of a geo job that names its longitude first."""
+    job = plan.job
+    is_swapped = job.metric == "geo" and (job.columns or ())[::-1] == plan.schema.coordinates
+    if not is_swapped or job.like or job.start_from:  # a saved sketch fixes the order
+        return None
+    try:
+        return plan_stream(job, False, _LongitudeFirst())
+    except InputError:  # the job could not run in that way, so no state is from that
+        return None
 
 
 def _replanned(plan: Plan, gridless: bool) -> Plan:

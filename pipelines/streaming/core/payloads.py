@@ -2,6 +2,7 @@
 
 import io
 import json
+import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,15 +15,15 @@ from pointsketch.pipelines.connectors.messages import Messages
 from pointsketch.pipelines.formats import avro, json_lines
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.streaming.core.registry import Registry
+from pointsketch.pipelines.streaming.core.registry import Registry, SchemaId
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import AVRO_SCHEMA, Tally, Wanted
 
 MAX_MESSAGE_BYTES = 10_000_000
 MAX_MESSAGE_ROWS = 1_000_000
 
-_FRAME_BYTES = 5
-"""A zero, and the id of the writer's schema."""
+_FRAME_BYTES = {0: 5, 1: 17}
+"""By its first byte: the length of a frame with the id of the writer's schema, or with its GUID."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +73,8 @@ class Payloads:
         elif not schema:
             return _json_rows(data, wanted)
         elif addresses.frames_avro(source):
-            tally.seen.add((AVRO_SCHEMA, "", str(_schema_id(data))))
             records = iter([_framed_record(data, schema)])
+            tally.seen.add((AVRO_SCHEMA, "", str(_schema_id(data))))
         else:
             records = _bare_records(data, schema)
         return _limited(avro.with_schema(records, schema, envelopes))
@@ -82,12 +83,12 @@ class Payloads:
         if data is None or not _is_framed(data):
             return data
         if not self.registry:
-            is_json = not self.avro_schema and data[_FRAME_BYTES : _FRAME_BYTES + 1] in (b"{", b"[")
-            return data[_FRAME_BYTES:] if is_json else data
+            is_json = not self.avro_schema and _body(data)[:1] in (b"{", b"[")
+            return _body(data) if is_json else data
         self.registry.fetch(_schema_id(data))
         with suppress(InputError):  # `rows` meets it again, and names it
             if self.registry.schema(_schema_id(data)) is None:
-                return data[_FRAME_BYTES:]
+                return _body(data)
         return data
 
     def _plain_key(self, key: bytes | None) -> bytes | None:
@@ -102,11 +103,17 @@ class Payloads:
 
 
 def _is_framed(data: bytes | None) -> bool:
-    return data is not None and len(data) >= _FRAME_BYTES and not data[0]
+    return bool(data and data[0] in _FRAME_BYTES and len(data) >= _FRAME_BYTES[data[0]])
 
 
-def _schema_id(data: bytes) -> int:
-    return int.from_bytes(data[1:_FRAME_BYTES])
+def _schema_id(data: bytes) -> SchemaId:
+    if data[0] == 1:
+        return uuid.UUID(bytes=data[1:17])
+    return int.from_bytes(data[1:5])
+
+
+def _body(data: bytes) -> bytes:
+    return data[_FRAME_BYTES[data[0]] :]
 
 
 def _json_rows(data: bytes, wanted: Wanted) -> list[Any]:
@@ -131,7 +138,7 @@ def _bare_records(data: bytes, schema: Any) -> Iterator[Any]:
 def _framed_record(data: bytes, written: Any, wanted: Any = None) -> Any:
     if not _is_framed(data):
         raise InputError("it lacks the zero byte and the schema id of the Confluent framing")
-    stream = io.BytesIO(data[_FRAME_BYTES:])
+    stream = io.BytesIO(_body(data))
     record = fastavro.schemaless_reader(stream, written, wanted)
     if stream.read(1):
         raise InputError("it is longer than a record of its schema; give --schema-registry")

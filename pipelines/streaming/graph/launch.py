@@ -62,10 +62,10 @@ def prepared(runner: Runner, job: Job) -> Runner:
 def run(runner: Runner, plan: Plan, feeds: Sequence[Feed]) -> None:
     """Submit the job, and wait for its end. It goes on if this process does not."""
     job = plan.job
+    if savepoint := runner.options.get("savepoint_path"):
+        plan = savepoints.check(str(savepoint), plan)
     if job.start_from and job.save_sketch == job.start_from:
         plan = _with_private_starts(plan, runner)
-    if savepoint := runner.options.get("savepoint_path"):
-        savepoints.check(str(savepoint), plan)
     plan.tell_of_grids()
     pipeline = graph_of(runner, plan, feeds)
     monitor.tell(

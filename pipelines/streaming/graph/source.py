@@ -6,8 +6,11 @@ finalizes a bundle only after that. Only then are its messages acknowledged.
 
 import json
 import threading
+import time
 import uuid
 from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,13 +21,28 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from pointsketch.pipelines.connectors.base import Feed, FeedReader, Opening
-from pointsketch.pipelines.connectors.messages import Messages
+from pointsketch.pipelines.connectors.messages import Messages, merged
+from pointsketch.sketches import Notice
+from pointsketch.transforms.rows import times
 
 _PULL_SECONDS = 0.05
 _PAUSE = Duration(seconds=0.2)
 
 _START, _DONE = "null", ""
 """A restriction is a position as JSON. These stand for none yet, and for nothing left to do."""
+
+_DRAINING = "draining "
+"""Before a position, it says that the runner has asked for an end."""
+
+_LAST_PULL_SECONDS = 10
+_CAUGHT_UP = 5 * times.SECOND
+"""A feed whose watermark is at most so far behind the wall clock has no backlog."""
+
+_DRAINED_EARLY = Notice(
+    "drained-early",
+    "the job was drained before it had caught up, so this window may lack rows even if it is final",
+    "drain a job only when it has caught up",
+)
 
 _readers: dict[tuple[str, int], tuple[FeedReader, str]] = {}
 """This process's open readers, each with the position that it has got to. One is used again only
@@ -87,6 +105,9 @@ class _Positions(beam.RestrictionProvider):
     def restriction_size(self, lane: int, position: str) -> int:
         return 1
 
+    def truncate(self, lane: int, position: str) -> str | None:
+        return None if position == _DONE else _DRAINING + position.removeprefix(_DRAINING)
+
     def restriction_coder(self) -> Any:
         return beam.coders.StrUtf8Coder()
 
@@ -122,6 +143,12 @@ class _ReadLane(beam.DoFn):
     ) -> Iterator[Any]:
         if (start := tracker.current_restriction()) == _DONE:
             return
+        if start.startswith(_DRAINING):
+            with closing(self._reader(lane, start.removeprefix(_DRAINING))) as reader:
+                backlog = _start_of_backlog(reader)
+            if tracker.try_claim(_DONE) and backlog:
+                yield _timed(backlog.not_before(estimator.current_watermark().micros))
+            return
         reader = self._reader(lane, start)
         pulled = reader.pull(_PULL_SECONDS)
         position = json.dumps(pulled.position)
@@ -131,8 +158,7 @@ class _ReadLane(beam.DoFn):
             return
         before = estimator.current_watermark().micros
         if len(pulled.messages):
-            messages = pulled.messages.not_before(before)
-            yield TimestampedValue(messages, Timestamp(micros=int(messages.stamps.min())))
+            yield _timed(pulled.messages.not_before(before))
         if pulled.receipt:
             finalizer.register(partial(reader.acknowledge, pulled.receipt))
         # Runners keep times in milliseconds.
@@ -151,3 +177,22 @@ class _ReadLane(beam.DoFn):
             json.loads(position), after_crash=True, lane=lane, lanes=self._feed.cluster_lanes
         )
         return self._feed.open(opening)
+
+
+def _timed(messages: Messages) -> TimestampedValue:
+    return TimestampedValue(messages, Timestamp(micros=int(messages.stamps.min())))
+
+
+def _start_of_backlog(reader: FeedReader) -> Messages | None:
+    """If a drain leaves a backlog: its first messages, with a caveat for every open window.
+
+    A drain fires each timer as if its time had come, so no later step could tell.
+    """
+    deadline = time.monotonic() + _LAST_PULL_SECONDS
+    while time.monotonic() < deadline:
+        pulled, now = reader.pull(_PULL_SECONDS), times.now()
+        if now - pulled.watermark <= _CAUGHT_UP:
+            break
+        if messages := pulled.messages:
+            return replace(messages, gaps=merged(messages.gaps, {_DRAINED_EARLY: now}))
+    return None

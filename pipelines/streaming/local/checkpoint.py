@@ -47,6 +47,9 @@ _LATER_TABLES = f"""
 
 _CACHE_KIB = 32_000
 _LOG_BYTES = 8_000_000
+_LOCK_SECONDS = 3600
+"""Under the rollback journal, a commit waits for whoever is reading the whole file, as `inspect`
+does. Waiting loses nothing, so this is far longer than that can take."""
 
 
 class Checkpoint:
@@ -189,7 +192,7 @@ def naming_checkpoint(path: str | None) -> Iterator[None]:
 
 
 def _connect(address: str, uri: bool = False) -> sqlite3.Connection:
-    database = sqlite3.connect(address, isolation_level=None, uri=uri)
+    database = sqlite3.connect(address, timeout=_LOCK_SECONDS, isolation_level=None, uri=uri)
     database.execute("PRAGMA trusted_schema = OFF")
     return database
 

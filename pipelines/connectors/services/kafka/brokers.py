@@ -8,6 +8,9 @@ from pointsketch.pipelines.connectors.services.kafka.client import TIMEOUT, Clus
 EARLIEST, LATEST = -2, -1
 """The times by which Kafka is asked for a partition's first offset and for its end."""
 
+NO_ID = "A" * 22
+"""Sixteen zero bytes, which a broker gives as the id of a topic that has none yet."""
+
 
 class Brokers:
     """The methods raise the library's error if no broker answers, or the topic does not exist."""
@@ -31,7 +34,18 @@ class Brokers:
         asked = self._admin.describe_topics(
             kafka.TopicCollection([name]), request_timeout=timeout or TIMEOUT
         )
-        return cluster, None if asked[name].exception() else str(asked[name].result().topic_id)
+        topic = NO_ID if asked[name].exception() else str(asked[name].result().topic_id)
+        return cluster, None if topic == NO_ID else topic
+
+    def committed_end(self, number: int, timeout: float) -> int:
+        """Where a partition's first open transaction begins, or its end if there is none."""
+        kafka = library()
+        (asked,) = self._admin.list_offsets(
+            {self._cluster.place(number): kafka.admin.OffsetSpec.latest()},
+            isolation_level=kafka.IsolationLevel.READ_COMMITTED,
+            request_timeout=timeout,
+        ).values()
+        return int(asked.result().offset)
 
     def topic_settings(self) -> dict[str, str]:
         """Empty if the login may not see them."""

@@ -18,6 +18,7 @@ from pointsketch.pipelines.connectors.messages import (
     restored_caveats,
     stored_caveats,
 )
+from pointsketch.pipelines.connectors.services.kafka.brokers import NO_ID
 from pointsketch.sketches.toolkit import Ints
 from pointsketch.transforms.rows import times
 
@@ -167,7 +168,8 @@ class Position:
             int(number): PartitionState(offset, stamp, last and Trace(*last), complete_at)
             for number, (offset, stamp, last, complete_at) in stored["partitions"].items()
         }
-        ids = stored.get("cluster"), stored.get("topic")
+        topic = stored.get("topic")
+        ids = stored.get("cluster"), None if topic == NO_ID else topic  # releases stored that
         return cls(
             partitions, *ids, stored.get("generation", 0), restored_caveats(stored.get("gaps", []))
         )

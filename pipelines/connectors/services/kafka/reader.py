@@ -41,6 +41,8 @@ _REFRESH_SECONDS = 2
 _LONG_TRANSACTION = 30 * SECOND
 _USUAL_TOMBSTONE_LIFE = 86_400 * SECOND
 
+_VALUE_SCHEMA, _KEY_SCHEMA = "__value_schema_id", "__key_schema_id"
+
 _HEADLESS = "no longer has its first messages, so some deletes may lack their inserts"
 _EXPIRED = "lost messages to retention before they were read"
 _TRUNCATED = "was truncated, so rows may be missing, or be counted though it no longer has them"
@@ -264,25 +266,29 @@ class TopicReader(FeedReader):
                 self._listed_at = asked_at
             passed = [n for n, partition in self._partitions.items() if partition.end is None]
             ends = self._brokers.offsets_at(passed, LATEST, _REFRESH_SECONDS)
+            trouble = self._open_transaction()
         except library().KafkaException as error:
             self._tell_trouble(f"{error.args[0].str()}; trying again", again=False)
         else:
             for number, end in ends.items():
                 self._partitions[number].end = End(end, asked_at)
-            self._tell_trouble(self._open_transaction())
+            self._tell_trouble(trouble)
         self._probed = time.monotonic()
 
     def _refresh(self) -> None:
         numbers = self._own_numbers(_REFRESH_SECONDS)
         if self._is_another(topic := self._brokers.ids(_REFRESH_SECONDS)[1]):
             self._start_anew(topic)
+        self._position.topic = topic or self._position.topic
         self._assign_new(numbers)
         self._refreshed = time.monotonic()
 
     def _open_transaction(self) -> str:
+        """A partition also lags while the client is busy with others, so its broker is asked."""
         for number, partition in self._partitions.items():
             end = partition.end
-            if partition.at_end and end and times.now() - end.asked_at > _LONG_TRANSACTION:
+            lags = partition.at_end and end and times.now() - end.asked_at > _LONG_TRANSACTION
+            if end and lags and self._brokers.committed_end(number, _REFRESH_SECONDS) < end.offset:
                 return f"results wait for a transaction that is open in partition {number}"
         return ""
 
@@ -300,13 +306,18 @@ class TopicReader(FeedReader):
         attributes: list[Any] = [{}] * len(released)
         if self._settings.time_attribute or self._settings.id_attribute:
             attributes = list(map(_headers, released))
+        data = [message.value() for message in released]
+        keys = [message.key() for message in released]
+        if self._settings.schema_registry or self._settings.avro_schema:
+            data = [_framed(*each, _VALUE_SCHEMA) for each in zip(released, data, strict=True)]
+            keys = [_framed(*each, _KEY_SCHEMA) for each in zip(released, keys, strict=True)]
         prefix = f"{self._position.generation}." if self._position.generation else ""
         nothing = np.empty(0, np.int64)
         return Messages(
             source=self._cluster.address,
             names=[f"{prefix}{message.partition()}:{message.offset()}" for message in released],
-            data=[message.value() for message in released],
-            keys=[message.key() for message in released],
+            data=data,
+            keys=keys,
             attributes=attributes,
             published=np.concatenate([nothing, *(published for _, published, _ in parts)]),
             stamps=np.concatenate([nothing, *(stamps for _, _, stamps in parts)]),
@@ -327,3 +338,9 @@ class TopicReader(FeedReader):
 def _headers(message: Any) -> dict[str, str]:
     headers = message.headers() or ()
     return {name: value.decode(errors="backslashreplace") for name, value in headers if value}
+
+
+def _framed(message: Any, data: bytes | None, header: str) -> bytes | None:
+    """A writer may put a schema registry's frame in a header. It then goes back before the data."""
+    frame = dict(message.headers() or ()).get(header)
+    return frame + data if frame and data is not None else data

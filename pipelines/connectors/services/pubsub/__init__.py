@@ -120,7 +120,7 @@ class PubSubFeed(Feed):
             return Terms(_OWN_LEASE, _OWN_RETENTION)
         found = _look_up(self.address, self._name)
         if found is None:
-            return Terms(_LONGEST_LEASE, _LONGEST_RETENTION)
+            return Terms(_LONGEST_LEASE, _LONGEST_RETENTION, is_ordered=True)
         spans = found.message_retention_duration, found.topic_message_retention_duration
         retention = max(map(_seconds, spans))
         backoff = _seconds(found.retry_policy.maximum_backoff) or _LONGEST_BACKOFF
@@ -130,6 +130,7 @@ class PubSubFeed(Feed):
             retention or _OWN_RETENTION,
             backoff if "retry_policy" in found else 0,
             attempts if found.dead_letter_policy.dead_letter_topic else 0,
+            found.enable_message_ordering,
         )
 
     def _subscribe(self) -> str:

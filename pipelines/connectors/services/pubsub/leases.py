@@ -1,10 +1,10 @@
 """Holding on to messages from their pull until they are acknowledged."""
 
-import contextlib
 import itertools
 import threading
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pointsketch.pipelines.connectors.services.pubsub.client import TIMEOUT
@@ -14,6 +14,14 @@ _AT_ONCE = 1000
 
 _LONGEST_HOLD = 600
 """In seconds. A job that is stuck for longer gives its messages up, and drops their repeats."""
+
+
+@dataclass(frozen=True)
+class _Outstanding:
+    """Messages of one pull that the service still waits for, until it gives up on us."""
+
+    published: int
+    until: float
 
 
 class Leases:
@@ -29,24 +37,34 @@ class Leases:
         self._lock = threading.Lock()
         self._numbers = itertools.count()
         self._held: dict[int, tuple[float, Sequence[str]]] = {}
-        self._stored: list[str] = []
+        self._stored: dict[int, Sequence[str]] = {}
+        self._outstanding: dict[int, _Outstanding] = {}
         self._wake = threading.Event()
         self._closing = False
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
-    def hold(self, ack_ids: Sequence[str]) -> int:
-        """Returns the number by which these are acknowledged."""
+    def hold(self, ack_ids: Sequence[str], published: int) -> int:
+        """`published` is the oldest one's time. Returns the number that acknowledges them."""
         with self._lock:
-            number = next(self._numbers)
-            self._held[number] = time.monotonic(), ack_ids
+            number, now = next(self._numbers), time.monotonic()
+            self._held[number] = now, ack_ids
+            self._outstanding[number] = _Outstanding(published, now + _LONGEST_HOLD + self._seconds)
         return number
 
     def acknowledge(self, numbers: Iterable[int]) -> None:
         with self._lock:
             for number in numbers:
-                self._stored += self._held.pop(number, (0, ()))[1]
+                if held := self._held.pop(number, None):
+                    self._stored[number] = held[1]
         self._wake.set()
+
+    def oldest_outstanding(self) -> int | None:
+        """The oldest publish time among the messages whose acknowledgement the service lacks."""
+        now = time.monotonic()
+        with self._lock:
+            self._outstanding = {n: o for n, o in self._outstanding.items() if o.until > now}
+            return min((each.published for each in self._outstanding.values()), default=None)
 
     def close(self) -> None:
         """Send the last acknowledgements, and hand the other messages back."""
@@ -75,16 +93,25 @@ class Leases:
 
     def _send_acknowledgements(self) -> None:
         with self._lock:
-            ack_ids, self._stored = self._stored, []
-        self._call(self._client.acknowledge, ack_ids)
+            stored, self._stored = self._stored, {}
+        arrived = self._call(self._client.acknowledge, [*itertools.chain(*stored.values())])
+        until = 0.0 if arrived else time.monotonic() + self._seconds
+        with self._lock:
+            for number in stored.keys() & self._outstanding.keys():
+                self._outstanding[number] = replace(self._outstanding[number], until=until)
 
     def _set_deadline(self, ack_ids: Sequence[str], seconds: int) -> None:
         self._call(self._client.modify_ack_deadline, ack_ids, ack_deadline_seconds=seconds)
 
-    def _call(self, method: Any, ack_ids: Sequence[str], **fields: Any) -> None:
+    def _call(self, method: Any, ack_ids: Sequence[str], **fields: Any) -> bool:
+        """Whether the service took them all."""
         from google.api_core.exceptions import GoogleAPIError
 
+        arrived = True
         for at in range(0, len(ack_ids), _AT_ONCE):
             request = {"subscription": self._subscription, "ack_ids": ack_ids[at : at + _AT_ONCE]}
-            with contextlib.suppress(GoogleAPIError):
+            try:
                 method(request=request | fields, timeout=TIMEOUT, retry=None)
+            except GoogleAPIError:
+                arrived = False
+        return arrived

@@ -47,6 +47,9 @@ class Terms:
     attempts: int = 0
     """Under a dead-letter policy, how often a message is delivered at most."""
 
+    is_ordered: bool = False
+    """Whether a key's messages may be withheld until its earlier ones are acknowledged."""
+
 
 class Watermark:
     """The oldest publish time that recent pulls gave. An empty pull gives the time of its start.
@@ -192,12 +195,14 @@ class SubscriptionReader(FeedReader):
         at_once = failing = False
         while not self._closing.is_set():
             started = times.now()
+            outstanding = self._leases.oldest_outstanding()
+            withheld = outstanding if self._terms.is_ordered else None
             try:
-                pulled = self._pull_once(started, most, at_once)
+                pulled = self._pull_once(started, withheld, most, at_once)
             except passing as error:
                 if not at_once and isinstance(error, timeouts) and _is_deadline_of(started):
                     # An empty pull may block. One that must answer tells that from an outage.
-                    self._hand_over(_Pulled(watermark=self._watermark.value, empty_at=started))
+                    self._hand_over(self._empty(started, withheld))
                 else:
                     self._wait_for_a_lease()
                     if not failing:
@@ -215,19 +220,24 @@ class SubscriptionReader(FeedReader):
                 self._closing.wait(0.05)
             self._hand_over(pulled)
 
-    def _pull_once(self, started: int, most: int, at_once: bool) -> _Pulled:
+    def _pull_once(self, started: int, withheld: int | None, most: int, at_once: bool) -> _Pulled:
+        """Messages from the time `withheld` on may be waiting, whatever the pull gives."""
         request = {"subscription": self._name, "max_messages": most, "return_immediately": at_once}
         response = self._client.pull(request=request, timeout=_PULL_SECONDS, retry=None)
         received = type(response).pb(response).received_messages  # far quicker than its wrapper
         messages = [item.message for item in received]
-        self._watermark.note(started, min([started, *map(_publish_time, messages)]))
+        oldest = min([started, *map(_publish_time, messages)])
+        self._watermark.note(started, oldest if withheld is None else min(oldest, withheld))
         if not messages:
-            return _Pulled(watermark=self._watermark.value, empty_at=started)
+            return self._empty(started, withheld)
         if 0 < self._terms.attempts <= max(item.delivery_attempt for item in received):
             text = f"{self._address} {_LAST_ATTEMPT}"
             self._gaps = {Notice("lost-messages", text, "publish those again"): started}
-        lease = self._leases.hold([item.ack_id for item in received])
+        lease = self._leases.hold([item.ack_id for item in received], oldest)
         return _Pulled(messages, lease, self._watermark.value)
+
+    def _empty(self, started: int, withheld: int | None) -> _Pulled:
+        return _Pulled(watermark=self._watermark.value, empty_at=started if withheld is None else 0)
 
     def _hand_over(self, pulled: _Pulled | Exception) -> None:
         while not self._closing.is_set():
