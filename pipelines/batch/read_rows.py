@@ -34,6 +34,7 @@ from pointsketch.transforms.rows import (
     Windowing,
     envelope,
     numbers,
+    usual_length,
 )
 from pointsketch.transforms.steps import BAD
 from pointsketch.transforms.toolkit import ADVICE, names_in
@@ -163,7 +164,9 @@ class _Emitter:
             return None
         head = next((chunk for chunk in task.source.head() if len(chunk.rows)), None)
         names = [n for n in head.table.column_names if n != envelope.ID] if head else []
-        return Wanted(tuple(names), verbatim=self.primary_key, primary_key=self.primary_key)
+        lengths = {name: n for name in names if head and (n := usual_length(head.table[name]))}
+        key = self.primary_key
+        return Wanted(tuple(names), verbatim=key, primary_key=key, lengths=lengths)
 
     def _of_chunk(self, chunk: Chunk, file: int) -> Iterator[Any]:
         cells = ColumnConverter(chunk, self.reading.decimal or chunk.decimal)

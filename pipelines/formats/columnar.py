@@ -16,7 +16,7 @@ from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.formats.base import Source, Split
 from pointsketch.pipelines.formats.envelopes import chunk_of_records
 from pointsketch.pipelines.storage import files
-from pointsketch.transforms.rows import CATEGORY, INDEX, Chunk, Wanted, flattened, is_vector
+from pointsketch.transforms.rows import BOX, CATEGORY, INDEX, Chunk, Wanted, flattened, is_vector
 
 ARROW_MAGIC = b"ARROW1"
 
@@ -44,7 +44,8 @@ class Tabular(Source):
     def _chunks(
         self, batches: Iterable[Any], schema: pa.Schema, done: int, wanted: Wanted | None
     ) -> Iterator[Chunk]:
-        header, aside = _header(schema), _set_aside_by_pandas(schema.metadata or {})
+        header, metadata = _header(schema), schema.metadata or {}
+        aside = _set_aside_by_pandas(metadata) | _bounding_boxes(metadata)
         for whole in batches:
             step = _rows_at_once(whole) if len(whole) else 1
             for start in range(0, len(whole), step):
@@ -204,3 +205,13 @@ def _set_aside_by_pandas(metadata: Mapping[bytes, bytes]) -> dict[str, str]:
             if column["pandas_type"] == "categorical":
                 aside.setdefault(column["field_name"], CATEGORY)
     return aside
+
+
+def _bounding_boxes(metadata: Mapping[bytes, bytes]) -> dict[str, str]:
+    """The columns in which GeoParquet repeats each geometry's extent, as an index."""
+    boxes: dict[str, str] = {}
+    with suppress(KeyError, ValueError, TypeError, AttributeError):
+        for column in json.loads(metadata[b"geo"])["columns"].values():
+            paths = column.get("covering", {}).get("bbox", {}).values()
+            boxes |= {".".join(path): BOX for path in paths}
+    return boxes

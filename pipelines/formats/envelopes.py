@@ -3,16 +3,15 @@
 import json
 import os
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 from pointsketch.pipelines.formats import debezium, maxwell
 from pointsketch.pipelines.formats.events import Event, Row
-from pointsketch.sketches import Notice
 from pointsketch.transforms.rows import (
     KEYED_TABLE,
-    PLACEHOLDER,
     SNAPSHOT,
     Chunk,
     Reject,
@@ -23,6 +22,7 @@ from pointsketch.transforms.rows import (
     find,
     fold,
     order,
+    unchanged,
 )
 
 _READERS = {"debezium": debezium.event_of, "maxwell": maxwell.event_of}
@@ -32,17 +32,6 @@ _KEY_NAMES = {"id", "_id", "uuid", "pk"}
 
 _SNAPSHOT_MARKS = 1024
 """Snapshots are tallied by a hash of their position, so that a tally stays small."""
-
-_LARGE_ARRAY = 32
-"""PostgreSQL moves a row's largest values out of line first, so a shorter array hardly ever is."""
-
-_NULL_OR_UNCHANGED = Notice(
-    "null-or-unchanged",
-    "some updates hold null for a long array, which is how PostgreSQL's connector leaves "
-    "out one that has not changed, so their rows keep their points",
-    "to tell that from a real NULL, set REPLICA IDENTITY FULL on the table",
-    is_advice=True,
-)
 
 
 def chunk_of_records(
@@ -85,7 +74,8 @@ class _Opener:
         self._names = set(map(fold, wanted.names)) if wanted else None
         self._key = set(map(fold, wanted.primary_key if wanted else ()))
         lengths = wanted.lengths if wanted and wanted.primary_key else {}
-        self._large = [name for name, length in lengths.items() if length >= _LARGE_ARRAY]
+        self._large = [name for name, n in lengths.items() if n >= unchanged.LARGE_ARRAY]
+        self._in_binlog = defaultdict[str, set[str]](set)
         self._key_names_the_source = any(part.startswith(envelope.PREFIX) for part in self._key)
 
     def rows_of(self, event: Event) -> Iterator[Row]:
@@ -115,8 +105,8 @@ class _Opener:
         has_old_row = not all(map(self._is_of_key, old_names))
         names = (find(name, list(row)) or name for name in self._large if "." not in name)
         nulls = [] if has_old_row else [name for name in names if row.get(name) is None]
-        self.tally.note([_NULL_OR_UNCHANGED] if nulls else [])
-        return row | dict.fromkeys(nulls, PLACEHOLDER)
+        self.tally.note([unchanged.NULL_OR_UNCHANGED] if nulls else [])
+        return row | dict.fromkeys(nulls, unchanged.IN_FLOATS)
 
     def _key_to_delete(self, event: Event) -> Row | None:
         """Only the key is taken, since a connector may fill the other columns with zeros."""
@@ -170,7 +160,19 @@ class _Opener:
             return os.urandom(16).hex()
         parts = table, event.mark, event.op, event.before, event.after
         text = json.dumps(parts, sort_keys=True, default=str)
+        if event.op != "r" and "row" in event.source:
+            self._tally_binlog(repr((table, event.mark)), text)
         return text if sure else envelope.DOUBTFUL + text
+
+    def _tally_binlog(self, position: str, text: str) -> None:
+        """All the statements of a compressed MySQL transaction have one position.
+
+        One that undoes and redoes a change there cannot be told from a repeat.
+        """
+        known = self._in_binlog[position]
+        if len(known) > (text in known):
+            self.tally["recurring" if text in known else "sharing_positions"] += 1
+        known.add(text)
 
     def _tally_snapshot(self, event: Event, table: str) -> None:
         kind = str(event.source.get("snapshot")).lower()

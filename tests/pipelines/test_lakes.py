@@ -3,8 +3,10 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import pickle
+import struct
 import sys
 from pathlib import Path
 
@@ -316,3 +318,17 @@ def test_the_columns_with_which_delta_tracks_rows_are_no_coordinates(command):
     setting = '"configuration":{"delta.rowTracking.materializedRowIdColumnName":"hidden_a"}'
     log.write_text(log.read_text().replace('"configuration":{}', setting))
     assert command.result("kmeans", "tracked", "--k=1")["centers"] == [[2]]
+
+
+def test_geoparquets_bounding_box_is_no_part_of_the_point(command):
+    places = [(10.0, 50.0), (13.0, 54.0)]
+    covering = {side: ["bbox", side] for side in ("xmin", "ymin", "xmax", "ymax")}
+    geo = {"columns": {"geometry": {"encoding": "WKB", "covering": {"bbox": covering}}}}
+    columns = {
+        "geometry": [struct.pack("<BIdd", 1, 1, *place) for place in places],
+        "bbox": [dict(zip(covering, place * 2, strict=True)) for place in places],
+    }
+    pq.write_table(pa.table(columns, metadata={"geo": json.dumps(geo)}), "places.parquet")
+    result = command.result("kmeans", "places.parquet", "--k=1")
+    assert result["columns"] == ["geometry.x", "geometry.y"]
+    assert result["estimate"] == pytest.approx(12.5, rel=1e-3)

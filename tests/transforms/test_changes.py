@@ -13,7 +13,7 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from pointsketch.pipelines import ReadRows
 from pointsketch.transforms import DropRepeats, KMeans, Upsert
-from pointsketch.transforms.feeds.user_rows import apply_in_order
+from pointsketch.transforms.feeds.recent import apply_in_order
 from pointsketch.transforms.rows.batch import ORDER, ROW_KEY, STAMP, TIME, Batch
 from pointsketch.transforms.rows.live_rows import UpsertRules
 from pointsketch.transforms.rows.schema import Schema

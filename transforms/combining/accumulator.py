@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pointsketch.sketches import Entries, InputError, KMeansSketch, Sketch, Updates
+from pointsketch.sketches import Entries, InputError, KMeansSketch, Notice, Sketch, Updates
 from pointsketch.sketches.toolkit import (
     as_notice,
     from_bare_bytes,
@@ -35,6 +36,22 @@ _RELEASED_OPS = {
     "there are -U rows": "-u",
 }
 """Earlier savepoints hold warnings as text, and these two in place of counts."""
+
+
+@dataclass(frozen=True)
+class Total:
+    """An accumulator that has all its rows. It holds its spec, so any step can decode it."""
+
+    sketch: Sketch[Any]
+    notices: list[Notice]
+    columns: tuple[str, ...] | None
+
+    def answer(self, query: str, arguments: Mapping[str, Any]) -> Any:
+        """The sketch's result, with any notices about its rows."""
+        result = getattr(self.sketch, query)(**arguments)
+        if self.notices:
+            result = warned(result, self.notices)
+        return with_origin(result, self.sketch, self.columns)
 
 
 class Accumulator:
@@ -113,12 +130,9 @@ class Accumulator:
         if self.is_full:
             grow(self._sketch)
 
-    def answer(self, query: str, arguments: Mapping[str, Any]) -> Any:
-        """The sketch's result, with any notices about its rows."""
-        result = getattr(self.sketch, query)(**arguments)
-        if notices := self.tally.notices:
-            result = warned(result, notices)
-        return with_origin(result, self._sketch, self._reader.fields.columns or self.columns)
+    def total(self) -> Total:
+        sketch = self.sketch
+        return Total(sketch, self.tally.notices, self._reader.fields.columns or self.columns)
 
     def simplest(self) -> Any:
         """The plain sketch, if that says all that this does."""

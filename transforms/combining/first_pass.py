@@ -1,18 +1,20 @@
 """Finding bounded rows' grid or guide, as a side input for the pass that sketches them."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
-from pointsketch.sketches import Grid, InputError, KMeansSketch, Sketch, Updates
+from pointsketch.sketches import Grid, InputError, KMeansSketch, Notice, Sketch, Updates
 from pointsketch.sketches.toolkit import (
     EUCLIDEAN,
     MAX_COORDINATE,
+    Setting,
     for_rows,
     rows_to_foresee,
     space_of,
@@ -24,7 +26,14 @@ from pointsketch.transforms.elements.reader import CheckedRows, RowReader, Shape
 from pointsketch.transforms.gathering import Gathering
 from pointsketch.transforms.profiling.grids import fitted_grid, guide_for
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
-from pointsketch.transforms.rows import POINTS, Batch, Schema, about_rounding
+from pointsketch.transforms.rows import (
+    POINTS,
+    Batch,
+    Schema,
+    about_left_out,
+    about_rounding,
+    listing,
+)
 
 _LOG = logging.getLogger("pointsketch")
 _TOP_ROWS = 200
@@ -76,28 +85,54 @@ def _profiles(elements: beam.PCollection, fields: Fields, shape: Any, guided: An
     return parts | "Profiles" >> beam.CombineGlobally(_merged)
 
 
-class _TopFn(beam.CombineFn):
-    """Keeps the first rows or points that come."""
+@dataclass
+class _Top:
+    rows: list[Any] = field(default_factory=list)
+    """The first rows or points that came."""
 
+    values: dict[str, Any] = field(default_factory=dict)
+    """One of each field that has a value in any row."""
+
+
+class _TopFn(beam.CombineFn):
     def __init__(self, fields: Fields) -> None:
         super().__init__()
         self._reader = RowReader(fields, Shape())
+        self._chooses = not (fields.columns or fields.point)
 
-    def create_accumulator(self) -> list[Any]:
-        return []
+    def create_accumulator(self) -> _Top:
+        return _Top()
 
-    def add_input(self, top: list[Any], element: Any) -> list[Any]:
-        if len(top) < _TOP_ROWS:
+    def add_input(self, top: _Top, element: Any) -> _Top:
+        if len(top.rows) < _TOP_ROWS:
             with suppress(Exception):  # the next pass meets a bad element again, and names it
                 picked = self._reader.picked(element) if self._reader.fields.point else element
-                top += _first_rows(picked)
+                top.rows += _first_rows(picked)
+        if self._chooses and not (type(element) is dict and element.keys() <= top.values.keys()):
+            top.values |= _new_values(element, top.values)
         return top
 
-    def merge_accumulators(self, tops: Iterable[list[Any]]) -> list[Any]:
-        return [row for top in tops for row in top][:_TOP_ROWS]
+    def merge_accumulators(self, tops: Iterable[_Top]) -> _Top:
+        merged = _Top()
+        for top in tops:
+            merged = _Top((merged.rows + top.rows)[:_TOP_ROWS], top.values | merged.values)
+        return merged
 
-    def extract_output(self, top: list[Any]) -> list[Any]:
+    def extract_output(self, top: _Top) -> _Top:
         return top
+
+
+def _new_values(element: Any, known: Collection[str]) -> dict[str, Any]:
+    if isinstance(element, list | np.ndarray):
+        return {}
+    if kinds.is_row(element):
+        row = kinds.fields_of(element)
+        return {name: row[name] for name in row.keys() - known if row[name] is not None}
+    if not kinds.is_table(element):
+        return {}
+    table = kinds.as_arrow(element)
+    filled = {name: table[name].drop_null() for name in set(table.column_names).difference(known)}
+    return {name: values[0].as_py() for name, values in filled.items() if len(values)}
 
 
 def _first_rows(element: Any) -> list[Any]:
@@ -111,14 +146,28 @@ def _first_rows(element: Any) -> list[Any]:
     return list(kinds.as_points(element, None)[:1].tolist())
 
 
-def _shape_of(top: list[Any], fields: Fields, metric: str) -> Shape:
-    if named := [row for row in top if isinstance(row, dict)]:
-        schema = RowReader(fields, Shape(metric=metric)).read_rows(named).schema
+def _shape_of(top: _Top, fields: Fields, metric: str) -> Shape:
+    if named := [row for row in top.rows if isinstance(row, dict)]:
+        reader = RowReader(fields, Shape(metric=metric))
+        schema = reader.read_rows(named).schema
         assert schema is not None
         names = () if schema.columns == (POINT,) else schema.coordinates
-        return Shape(len(schema.coordinates), names)
-    widths = [len(point) for point in top]
-    return Shape(max(set(widths), key=widths.count) if top else len(fields.columns) or None)
+        notices = *about_left_out(schema), *_about_later_fields(named, top.values, reader, schema)
+        return Shape(len(schema.coordinates), names, notices=notices)
+    widths = [len(point) for point in top.rows]
+    return Shape(max(set(widths), key=widths.count) if widths else len(fields.columns) or None)
+
+
+def _about_later_fields(
+    rows: list[dict[str, Any]], values: dict[str, Any], reader: RowReader, schema: Schema
+) -> Iterator[Notice]:
+    """Of the fields that would be coordinates, had the first rows had their values."""
+    later = {n: value for n, value in values.items() if all(row.get(n) is None for row in rows)}
+    with suppress(InputError):
+        fuller = reader.read_rows([row | later for row in rows]).schema
+        if fuller and (missed := [name for name in fuller.columns if name not in schema.columns]):
+            text = f"left out {listing(missed, 8)}, which hold numbers only after the first rows"
+            yield Notice("later-columns", text, Setting("columns"), " chooses the coordinates")
 
 
 class _ProfileBundle(Gathering):
@@ -197,7 +246,10 @@ def _merged(profiles: Iterable[Profile]) -> Profile:
 
 def _with_columns(shape: Shape, template: Template) -> Template:
     like: Any = template.like
-    return Template(for_rows(like, shape.names or shape.width, None)) if shape.width else template
+    if not shape.width:
+        return template
+    notices = () if like.columns else shape.notices
+    return Template(for_rows(like, shape.names or shape.width, None), notices)
 
 
 def _foreseeing(profile: Profile, template: Template, foresees: bool, needs_grid: bool) -> Template:
@@ -208,7 +260,7 @@ def _foreseeing(profile: Profile, template: Template, foresees: bool, needs_grid
         _log_warnings(space, profile)
     if needs_grid and space.metric == EUCLIDEAN:
         like = for_rows(like, space.width, fitted_grid(profile, space.columns)[0])
-    return Template(guide_for(like, profile.pilot) if foresees else like)
+    return Template(guide_for(like, profile.pilot) if foresees else like, template.notices)
 
 
 def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Template:
@@ -220,7 +272,7 @@ def _on_fitted_grid(profile: Profile, unplanned: Unplanned, shape: Shape) -> Tem
     if advice:
         _LOG.warning("%s", advice)
     _log_warnings(grid, profile)
-    return Template(unplanned.make(grid))
+    return Template(unplanned.make(grid), shape.notices)
 
 
 def _log_warnings(grid: Any, profile: Profile) -> None:
@@ -237,5 +289,5 @@ def _on_metric(shape: Shape, unplanned: Unplanned) -> Template:
     if shape.width is None:
         return Template(unplanned.stand_in)
     if unplanned.metric == "geo":
-        return Template(unplanned.make(Grid.geo(shape.names or None)))
-    return Template(unplanned.make(Grid.cosine(shape.names or shape.width)))
+        return Template(unplanned.make(Grid.geo(shape.names or None)), shape.notices)
+    return Template(unplanned.make(Grid.cosine(shape.names or shape.width)), shape.notices)

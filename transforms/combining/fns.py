@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import apache_beam as beam
 
 from pointsketch.sketches import InputError, Result, Sketch
-from pointsketch.transforms.combining.accumulator import Accumulator
+from pointsketch.transforms.combining.accumulator import Accumulator, Total
 from pointsketch.transforms.combining.coders import AccumulatorCoder
 from pointsketch.transforms.combining.template import Template, Unplanned
 from pointsketch.transforms.elements.fields import ColumnsAndRoles, Fields
@@ -97,7 +97,7 @@ class SketchFn(beam.CombineFn):
 
     def extract_output(self, accumulator: Any) -> Any:
         # A runner may go on adding to the accumulator after a pane has been emitted.
-        sketch = sketch_of(self._opened(accumulator))
+        sketch = sketch_of(self._opened(accumulator).total())
         return sketch.empty() + sketch
 
     def get_accumulator_coder(self) -> AccumulatorCoder:
@@ -144,18 +144,17 @@ class QueryFn(SketchFn):
         self._output_type = type(self.extract_output(self.create_accumulator()))
 
     def extract_output(self, accumulator: Any) -> Result:
-        opened = self._opened(accumulator)
-        result: Result = opened.answer(self._query, self._arguments)
-        return with_spreads(result, opened.sketch) if self.measures_spreads else result
+        total = self._opened(accumulator).total()
+        result: Result = total.answer(self._query, self._arguments)
+        return with_spreads(result, total.sketch) if self.measures_spreads else result
 
     def display_data(self) -> dict[str, Any]:
         arguments = {name: str(value) for name, value in self._arguments.items()}
         return super().display_data() | {"query": self._query} | arguments
 
 
-def sketch_of(accumulator: Accumulator) -> Sketch[Any]:
+def sketch_of(total: Total) -> Sketch[Any]:
     """A sketch has no place for warnings about its rows, so they are logged."""
-    sketch = accumulator.sketch
-    for notice in accumulator.tally.notices:
+    for notice in total.notices:
         _LOG.warning("%s", notice)
-    return sketch
+    return total.sketch

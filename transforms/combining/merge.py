@@ -10,7 +10,7 @@ from apache_beam.transforms import trigger
 from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import whole
 from pointsketch.transforms.combining import shuffle
-from pointsketch.transforms.combining.accumulator import Accumulator
+from pointsketch.transforms.combining.accumulator import Total
 from pointsketch.transforms.combining.bad_rows import without_bad_rows
 from pointsketch.transforms.combining.bundles import sketch_bundles
 from pointsketch.transforms.combining.first_pass import completed_template, planned_template
@@ -259,7 +259,7 @@ class _Extract(beam.DoFn):
         self._arguments = {} if recipe.passes else arguments
         self._is_windowed = is_windowed
 
-    def process(self, pair: tuple[Any, Accumulator]) -> list[Any]:
+    def process(self, pair: tuple[Any, Total]) -> list[Any]:
         key, total = pair
         result = total.answer(self._query, self._arguments)
         return [(key, with_spreads(result, total.sketch) if self._is_windowed else result)]

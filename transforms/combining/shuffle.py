@@ -74,7 +74,8 @@ class _AddUp(ByKey):
                 total.take_in(other)
             if self._route.grows:
                 grow(total.sketch)
-            yield key, total
+            total.tally.note(template.notices)
+            yield key, total.total()
 
 
 @beam.typehints.with_input_types(Pair[Pair[K, int], Iterable[bytes]], Any, Any)
@@ -93,7 +94,7 @@ class _AddShare(ByKey):
 
 
 def add_up(parts: beam.PCollection, fields: Fields, route: Route, *specs: Any) -> beam.PCollection:
-    """From what `sketch_bundles` emits to one (key, `Accumulator`) pair for each key and window."""
+    """From what `sketch_bundles` emits to one (key, `Total`) pair for each key and window."""
     parts = add_shares(parts, fields, route, *specs)
     return parts | "Group" >> beam.GroupByKey() | "Add" >> beam.ParDo(_AddUp(fields, route), *specs)
 

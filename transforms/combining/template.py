@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from apache_beam.io.filesystems import FileSystems
 
-from pointsketch.sketches import Grid, InputError, Sketch
+from pointsketch.sketches import Grid, InputError, Notice, Sketch
 from pointsketch.sketches.toolkit import EUCLIDEAN
 
 T = TypeVar("T")
@@ -17,12 +17,16 @@ _LARGE_BYTES = 50_000
 
 
 class Template:
-    """An empty sketch, from which the accumulators take their spec."""
+    """An empty sketch, from which the accumulators take their spec.
 
-    def __init__(self, like: Sketch[Any]) -> None:
+    `notices` are about how a first pass chose that spec, and go into each result.
+    """
+
+    def __init__(self, like: Sketch[Any], notices: tuple[Notice, ...] = ()) -> None:
         if not isinstance(like, Sketch):
             raise TypeError(f"expected a sketch to take the spec from, not {type(like).__name__}")
         self.like = like.empty()
+        self.notices = notices
         self._path: str | None = None
 
     def keep_at(self, path: str) -> None:
@@ -37,7 +41,7 @@ class Template:
             self._path = path
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (_kept_at, (self._path,)) if self._path else (Template, (self.like,))
+        return (_kept_at, (self._path,)) if self._path else (Template, (self.like, self.notices))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from pointsketch.sketches.toolkit import Reals
 from pointsketch.transforms.rows import flattened, table_of
 
 SCALARS = (int, float, str, bytes, np.generic)
-_AS_THEY_ARE = (int, float, str, bytes, list, dict, np.ndarray, type(None))
+_AS_THEY_ARE = {int, float, bool, str, bytes, list, dict, np.ndarray, type(None)}
+_MISSING_IN_PANDAS = "NaTType", "NAType"
 
 
 def is_row(element: Any) -> bool:
@@ -71,8 +72,7 @@ def table_of_rows(rows: Sequence[Mapping[str, Any]], names: Sequence[str]) -> pa
         if countOf(map(type, values), float) == len(values):
             columns[name] = np.fromiter(values, np.float64, len(values))
             continue
-        first = next((value for value in values if value is not None), None)
-        plain = values if isinstance(first, _AS_THEY_ARE) else map(_plain, values)
+        plain = values if set(map(type, values)) <= _AS_THEY_ARE else map(plain_value, values)
         table = table_of([{name: value} for value in plain])
         columns |= zip(table.column_names, table.columns, strict=True)
     return pa.table(columns)
@@ -137,10 +137,12 @@ def taken(block: Any, rows: Sequence[int]) -> Any:
     return block.iloc[indices] if hasattr(block, "iloc") else block[indices]
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """A value as Arrow knows it: a nested row as a dict, and a tensor or Beam's time as numbers."""
     if is_row(value):
-        return {name: _plain(item) for name, item in fields_of(value).items()}
+        return {name: plain_value(item) for name, item in fields_of(value).items()}
+    if type(value).__name__ in _MISSING_IN_PANDAS:
+        return None
     if hasattr(value, "micros"):
         return value.to_utc_datetime()
     return value.tolist() if hasattr(value, "tolist") else value

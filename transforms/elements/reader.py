@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pointsketch.sketches import (
     ImprovingF2Sketch,
     InputError,
     KMeansSketch,
+    Notice,
     RegressionSketch,
     SignSketch,
     Sketch,
@@ -25,9 +27,12 @@ from pointsketch.sketches.toolkit import (
     space_of,
 )
 from pointsketch.transforms.elements import kinds
+from pointsketch.transforms.elements.alike import alike_rows
 from pointsketch.transforms.elements.fields import POINT, Fields
 from pointsketch.transforms.rows import (
+    Batch,
     Chunk,
+    Decoded,
     Intake,
     Schema,
     Spelling,
@@ -63,6 +68,8 @@ class Shape:
     takes_fractions: bool = False
     kept: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
     """The text and the measures that it keeps."""
+    notices: tuple[Notice, ...] = ()
+    """About the choice of `names`, if a first pass made that."""
 
     @classmethod
     def of(cls, like: Sketch[Any]) -> "Shape":
@@ -109,7 +116,7 @@ class RowReader:
         self.shape = shape
         self._columns = (POINT,) if fields.point and fields.roles else fields.columns or shape.names
         named = [fold(name) for name in (*self._columns, *fields.roles)]
-        self._named = {*named, *(re.split(r"[.\[]", name)[0] for name in named)}
+        self._named = {*named, *map(_top_field, named)}
         self._intake = Intake(
             as_items=shape.as_items,
             group=fields.group_column,
@@ -144,20 +151,34 @@ class RowReader:
         small = [n for n in names if n not in used and isinstance(records[0].get(n), str | bool)]
         table = kinds.table_of_rows(records, used or names)
         others = kinds.table_of_rows(records[:_DOUBTED_ROWS], small) if used and small else None
-        return self._read(table, others)
+        schema = self._schema(table)
+        read = {_top_field(name) for name in (*schema.columns, *schema.roles)}
+        numeric = set() if schema.as_items else set(map(_top_field, schema.columns))
+        numeric -= set(map(_top_field, schema.roles))
+        groups = alike_rows(
+            records,
+            table,
+            [name for name in names if _top_field(name) in read],
+            [name for name in names if _top_field(name) in numeric],
+        )
+        if len(groups) == 1:
+            return self._checked(_decoded(table, groups[0], schema), schema, table, others)
+        tables = (kinds.table_of_rows([records[i] for i in g], used or names) for g in groups)
+        parts = [_decoded(*group, schema) for group in zip(tables, groups, strict=True)]
+        return self._checked(_joined(parts), schema, table, others)
 
     def read_table(self, table: Any) -> CheckedRows:
-        return self._read(kinds.as_arrow(table), None)
+        schema = self._schema(table := kinds.as_arrow(table))
+        return self._checked(_decoded(table, np.arange(len(table)), schema), schema, table, None)
 
     def _is_used(self, name: str) -> bool:
         if not self._columns or ops.has_likely_name(name) or name.startswith(envelope.PREFIX):
             return True
         return fold(name) in self._named
 
-    def _read(self, table: pa.Table, others: pa.Table | None) -> CheckedRows:
-        chunk = Chunk("", table, np.arange(len(table)) + 1)
-        schema = self._schema(chunk)
-        decoded = decode(chunk, schema, Spelling(), None)
+    def _checked(
+        self, decoded: Decoded, schema: Schema, table: pa.Table, others: pa.Table | None
+    ) -> CheckedRows:
         marks = filter(ops.is_deletion_mark, table.column_names)
         blank = [name for name in marks if not ops.any_deleted(name, table[name])]
         tally = Tally.of(**{op: decoded.tally[op] for op in _TELLING_OPS if decoded.tally[op]})
@@ -171,8 +192,9 @@ class RowReader:
             schema,
         )
 
-    def _schema(self, chunk: Chunk) -> Schema:
-        fields, width, names = self.fields, self.shape.width, chunk.table.column_names
+    def _schema(self, table: pa.Table) -> Schema:
+        fields, width, names = self.fields, self.shape.width, table.column_names
+        chunk = Chunk("", table, np.arange(len(table)) + 1)
         roles = Schema(
             as_points=not self.shape.as_items,
             as_items=self.shape.as_items,
@@ -205,6 +227,23 @@ class RowReader:
         free = tuple(n for n in names if fold(n) not in taken and not roles.is_about_changes(n))
         all_fit = not self._columns and len(free) == self.shape.width and roles.metric != "geo"
         return replace(roles, columns=free if all_fit else self._columns)
+
+
+@lru_cache(maxsize=4096)
+def _top_field(column: str) -> str:
+    """The folded name of the field that holds a column, which may be nested or an element."""
+    return re.split(r"[.\[]", fold(column))[0]
+
+
+def _decoded(table: pa.Table, rows: Ints, schema: Schema) -> Decoded:
+    return decode(Chunk("", table, rows + 1), schema, Spelling(), None)
+
+
+def _joined(parts: list[Decoded]) -> Decoded:
+    """With the rows in their order again."""
+    batch = Batch.concatenate([part.batch for part in parts])
+    rejects = [reject for part in parts for reject in part.rejects]
+    return Decoded(batch[np.argsort(batch.rows)], rejects, Tally.total(p.tally for p in parts))
 
 
 def first_fault(reasons: Mapping[int, str], rows: Any, advice: str | None = ADVICE) -> InputError:

@@ -13,6 +13,8 @@ from apache_beam.utils.timestamp import Timestamp
 
 from pointsketch.sketches import InputError
 from pointsketch.transforms.elements.fields import names_in
+from pointsketch.transforms.feeds.left_out import filled_in
+from pointsketch.transforms.feeds.recent import apply_in_order, is_delete
 from pointsketch.transforms.feeds.user_rows import (
     RECORD,
     WEEK,
@@ -20,8 +22,6 @@ from pointsketch.transforms.feeds.user_rows import (
     OnChanges,
     RoleReader,
     TallySink,
-    apply_in_order,
-    is_delete,
     micros_of,
     refuse_ties,
 )
@@ -49,7 +49,8 @@ class Upsert(OnChanges):
     A change replaces the live row that has its key, and a delete needs no field but the key. Rows
     come out with the fields that they had, and with their op rewritten as an insert or a delete; a
     replaced row comes out again as its own delete. A table comes out as dicts. Apply it in the
-    global window, or in fixed ones.
+    global window, or in fixed ones. A large value that Debezium left out of an update as
+    unchanged is filled in from the row before.
 
     Args:
         primary_key: The field, or the fields, that name a row.
@@ -127,6 +128,7 @@ def _settled(shard: tuple[int, Iterable[Batch]], cumulative: bool) -> Iterator[A
     changes = Batch.concatenate(list(shard[1]))
     if RECORD in changes.arrays:
         refuse_ties(changes)
+        changes = filled_in(changes, RECORD)
     if cumulative:
         yield settle(changes, 0, cumulative=True).updates
     else:

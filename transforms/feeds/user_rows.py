@@ -2,17 +2,11 @@
 
 `DropRepeats` and `Upsert` work on batches, as the command reads them from files and messages. A
 user's row gets only the roles that such a step looks at, and rides along under `RECORD`.
-
-On a stream, `Upsert` stores a row's last change and those shortly before it. Workers deliver a
-key's changes out of order, and a running total needs each at its own time, so one that comes late
-is put in its place. Savepoints hold these bytes, so their layout is fixed; see docs/format.md.
 """
 
 import copy
 import logging
 import pickle
-import struct
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -28,22 +22,19 @@ from apache_beam.utils.timestamp import Timestamp
 from pointsketch.sketches import InputError
 from pointsketch.transforms import windowing
 from pointsketch.transforms.elements import kinds
+from pointsketch.transforms.elements.alike import alike_rows
 from pointsketch.transforms.elements.reader import first_fault
 from pointsketch.transforms.elements.screening import BadRow
 from pointsketch.transforms.gathering import BAD, Gathering, set_aside
 from pointsketch.transforms.rows import (
     ORDER,
-    ROW_KEY,
     STAMP,
     TIME,
-    Applied,
     Batch,
     Chunk,
-    Entry,
     Schema,
     Spelling,
     Tally,
-    UpsertRules,
     decode,
     envelope,
     find,
@@ -53,7 +44,6 @@ from pointsketch.transforms.rows import (
     ops,
     order,
     row_keys_of,
-    settle,
     times,
 )
 from pointsketch.transforms.rows.times import SECOND
@@ -207,9 +197,8 @@ class _IntoBatches(Gathering):
         elements = [held.value for held in waiting]
         rows = [kinds.fields_of(row_in(element)) for element in elements]
         names = [name for name in set().union(*rows) if self._carrier.reads(str(name))]
-        chunk = Chunk("", kinds.table_of_rows(rows, names or [RECORD]), np.arange(len(rows)))
         moments = np.array([held.timestamp.micros for held in waiting], np.int64)
-        batch, reasons = self._carrier.loaded(chunk, moments)
+        batch, reasons = self._loaded(rows, names or [RECORD], moments)
         if reasons and not self._sets_bad_rows_aside:
             raise first_fault(reasons, elements)
         for index, reason in reasons.items():
@@ -220,6 +209,21 @@ class _IntoBatches(Gathering):
             first = Timestamp(micros=int(own.min()))
             # Rows have no place in a file, so their times stand for that.
             yield GlobalWindows.windowed_value(replace(batch, rows=own, arrays=arrays), first)
+
+    def _loaded(self, rows: Any, names: list[str], moments: Any) -> tuple[Batch, dict[int, str]]:
+        table = kinds.table_of_rows(rows, names)
+        batches: list[Batch] = []
+        reasons: dict[int, str] = {}
+        for group in (groups := alike_rows(rows, table, names)):
+            own = kinds.table_of_rows([rows[i] for i in group], names) if groups[1:] else table
+            chunk = Chunk("", own, np.arange(len(group)))
+            batch, faults = self._carrier.loaded(chunk, moments[group])
+            batches.append(replace(batch, rows=group[batch.rows]))
+            reasons |= {int(group[index]): reason for index, reason in faults.items()}
+        batch = Batch.concatenate(batches)
+        if ORDER in batch.arrays:
+            batch.arrays[ORDER][:, order.ROW] = times.now() * 1000 + batch.rows
+        return batch[np.argsort(batch.rows)], reasons
 
 
 _NEW_OP_COLUMN = "op"
@@ -252,7 +256,6 @@ class ChangeReader(RoleReader):
         words[unplaced, order.KIND], words[unplaced, order.LOW] = order.TIMED, own[unplaced]
         words[:, order.SENT] = own
         words[:, order.OFFSET] = ~_are_old_images(chunk, op)[batch.rows]
-        words[:, order.ROW] = times.now() * 1000 + batch.rows
         return batch, {reject.row or 0: reject.reason for reject in decoded.rejects}
 
     def unloaded(self, batch: Batch) -> Iterator[Any]:
@@ -325,91 +328,3 @@ def _are_equal(one: Any, other: Any) -> bool:
     rows = [kinds.fields_of(row_in(element)) for element in (one, other)]
     first, second = kinds.table_of_rows(rows, list({**rows[0], **rows[1]})).to_pylist()
     return repr(first) == repr(second)
-
-
-_RECENT = 3600 * SECOND
-_MOST_RECENT = 32
-"""A change is kept while it is within that time of its key's latest, and among so many."""
-
-_HEAD = struct.Struct(f"<{order.WORDS + 2}q")
-"""A change's order, weight and time, as in `live_rows`."""
-_CODER = beam.coders.FastPrimitivesCoder()
-_SERIAL = "serial"
-
-
-def apply_in_order(rules: UpsertRules, changes: Batch, stored: Mapping[bytes, bytes]) -> Applied:
-    """As `apply_changes`, for the changes of one key."""
-    key = row_keys_of(changes)[0]
-    settled, recent = _CODER.decode(stored[key][_HEAD.size :]) if stored else ([], [])
-    known, new = settled + recent, _entries(changes)
-    after = settle(_batch(key, known + new), len(settled), rules.cumulative)
-    updates = after.updates
-    if recent:
-        before = settle(_batch(key, known), len(settled), rules.cumulative)
-        updates = _net(
-            Batch.concatenate([updates, replace(before.updates, weights=-before.updates.weights)])
-        )
-    if not len(after.latest):
-        return Applied(updates, [], after.tally)
-    (last,) = _entries(after.latest)
-    kept = _trimmed(key, settled, recent + new) if rules.cumulative else ([last], [])
-    expires = (
-        None if after.latest.weights[0] > 0 else int(after.latest.arrays[TIME][0]) + rules.horizon
-    )
-    return Applied(updates, [Entry(key, last[0] + _CODER.encode(kept), expires)], after.tally)
-
-
-def is_delete(value: bytes) -> bool:
-    """Whether a key's last change is one, in either layout."""
-    return bool(_HEAD.unpack_from(value)[-2] <= 0)
-
-
-def _trimmed(key: bytes, settled: list[Any], recent: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The last of the old changes, and the recent ones."""
-    recent = sorted(recent, key=_time_of)
-    since = _time_of(recent[-1]) - _RECENT
-    count = max(sum(_time_of(entry) < since for entry in recent), len(recent) - _MOST_RECENT)
-    if not count:
-        return settled, recent
-    old = settle(_batch(key, settled + recent[:count]), len(settled), cumulative=True)
-    return _entries(old.latest) or settled, recent[count:]
-
-
-def _net(updates: Batch) -> Batch:
-    """Without the inserts and deletes of one row at one time that cancel."""
-    names = list(zip(updates.arrays[_SERIAL].tolist(), updates.arrays[TIME].tolist(), strict=True))
-    sums, places = Counter[tuple[int, int]](), {name: at for at, name in enumerate(names)}
-    for name, weight in zip(names, updates.weights.tolist(), strict=True):
-        sums[name] += weight
-    left = {places[name]: weight for name, weight in sums.items() if weight}
-    return replace(
-        updates[np.array(list(left), np.int64)], weights=np.array(list(left.values()), np.int64)
-    )
-
-
-def _time_of(entry: tuple[bytes, Any]) -> int:
-    return int(_HEAD.unpack(entry[0])[-1])
-
-
-def _entries(changes: Batch) -> list[tuple[bytes, Any]]:
-    """Each change's head, and its element unless it is a delete."""
-    arrays = changes.arrays
-    rows = zip(arrays[ORDER], changes.weights, arrays[TIME], arrays[RECORD], strict=True)
-    return [
-        (_HEAD.pack(*words, weight, moment), element if weight > 0 else None)
-        for words, weight, moment, element in rows
-    ]
-
-
-def _batch(key: bytes, entries: list[tuple[bytes, Any]]) -> Batch:
-    heads = np.array([_HEAD.unpack(head) for head, _ in entries], np.int64)
-    serials = np.arange(len(entries))
-    arrays = {
-        ROW_KEY: np.tile(np.frombuffer(key, "<i8"), (len(entries), 1)),
-        ORDER: heads[:, : order.WORDS],
-        TIME: heads[:, -1],
-        STAMP: heads[:, -1],
-        RECORD: objects([element for _, element in entries]),
-        _SERIAL: serials,
-    }
-    return Batch("", serials, heads[:, -2], arrays)

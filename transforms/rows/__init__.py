@@ -2,10 +2,11 @@
 
 A `Schema` says what the columns mean, and `decode` makes a `Batch` of a `Chunk`, with a `Reject`
 for each bad row. This is the layer's front door: other code imports these names, and the
-vocabularies `envelope`, `numbers`, `ops`, `order` and `times`, and no other module below. The names
-are not public, and may change between releases.
+vocabularies `envelope`, `numbers`, `ops`, `order`, `times` and `unchanged`, and no other module
+below. The names are not public, and may change between releases.
 """
 
+from pointsketch.transforms.rows import unchanged
 from pointsketch.transforms.rows.batch import (
     FRACTION,
     ID,
@@ -29,10 +30,10 @@ from pointsketch.transforms.rows.calendars import (
 from pointsketch.transforms.rows.chunk import Chunk, Reject, Spelling, Wanted
 from pointsketch.transforms.rows.conversion import ColumnConverter
 from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
-from pointsketch.transforms.rows.defaults import CATEGORY, INDEX, PARTITION
+from pointsketch.transforms.rows.defaults import BOX, CATEGORY, INDEX, PARTITION
 from pointsketch.transforms.rows.digests import ids_of_updates, is_first, tally_of_repeats
 from pointsketch.transforms.rows.intake import Intake
-from pointsketch.transforms.rows.lists import usual_length
+from pointsketch.transforms.rows.lists import is_list, usual_length
 from pointsketch.transforms.rows.live_rows import (
     Applied,
     Entry,
@@ -43,6 +44,7 @@ from pointsketch.transforms.rows.live_rows import (
 from pointsketch.transforms.rows.misreadings import (
     about_columns,
     about_later_columns,
+    about_left_out,
     about_times,
     choices_made,
 )
@@ -52,12 +54,13 @@ from pointsketch.transforms.rows.records import Written, chunk_of, respelt, tabl
 from pointsketch.transforms.rows.rounding import about_rounding
 from pointsketch.transforms.rows.schema import Schema
 from pointsketch.transforms.rows.tally import AVRO_SCHEMA, KEYED_TABLE, SNAPSHOT, Tally
-from pointsketch.transforms.rows.unchanged import PLACEHOLDER, gaps_in
-from pointsketch.transforms.rows.upserts import as_points, latest_rows, settle
+from pointsketch.transforms.rows.unchanged import gaps_in
+from pointsketch.transforms.rows.upserts import as_points, latest_rows, sequence_of, settle
 from pointsketch.transforms.rows.windows import Interval, Slot, Windowing, sessions
 
 __all__ = [
     "AVRO_SCHEMA",
+    "BOX",
     "CATEGORY",
     "FRACTION",
     "ID",
@@ -68,7 +71,6 @@ __all__ = [
     "LONGEST_MONTH",
     "ORDER",
     "PARTITION",
-    "PLACEHOLDER",
     "POINTS",
     "POSITION",
     "ROW_KEY",
@@ -99,6 +101,7 @@ __all__ = [
     "Zone",
     "about_columns",
     "about_later_columns",
+    "about_left_out",
     "about_rounding",
     "about_times",
     "apply_changes",
@@ -112,6 +115,7 @@ __all__ = [
     "gaps_in",
     "ids_of_updates",
     "is_first",
+    "is_list",
     "is_vector",
     "latest_rows",
     "listing",
@@ -119,10 +123,12 @@ __all__ = [
     "require",
     "respelt",
     "row_keys_of",
+    "sequence_of",
     "sessions",
     "settle",
     "table_of",
     "tally_of_repeats",
     "text_of",
+    "unchanged",
     "usual_length",
 ]

@@ -93,7 +93,8 @@ def decode(
         arrays[POSITION] = (chunk.rows - chunk.header_rows - 1) * file[1] + file[0]
 
     batch = Batch(chunk.source, chunk.rows, weights, arrays, key_names)
-    if schema.primary_key:
+    if isinstance(cells, unchanged.PartialConverter):
+        tally.note(cells.notices)
         reasons = {i: why for i, why in cells.reasons.items() if i in unusable or not deletes[i]}
         reasons |= _refused(batch, screen, [*reasons, *np.flatnonzero(deletes).tolist()])
         deletes[list(reasons)] = True

@@ -15,6 +15,7 @@ from pointsketch.transforms.rows.names import fold, listing
 ID, EPOCH, BOOLEAN, CATEGORY = "an id", "epoch times", "true or false", "a category"
 INDEX, PARTITION, EMPTY = "an index", "a partition", "empty at the top"
 BRACES, POINTS, DIGITS = "an array in braces", "points, for the geo metric", "too long for a number"
+BOX = "a bounding box"
 NO_PLACE, NO_VECTOR = "no part of the place", "no part of the vector"
 
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")

@@ -30,9 +30,13 @@ _SHEET_DAYS = 25_569, 73_051
 _NUMBERED = re.compile(r"x\d+")
 
 
-def about_columns(schema: Schema, table: pa.Table) -> Iterator[Notice]:
+def about_left_out(schema: Schema) -> Iterator[Notice]:
     if doubtful := defaults.described(schema.left_out or {}, doubtful=True):
         yield _left_out(doubtful)
+
+
+def about_columns(schema: Schema, table: pa.Table) -> Iterator[Notice]:
+    yield from about_left_out(schema)
     if schema.lengths or not schema.chosen:
         yield from _assumed_order(schema)
     yield from _about_values(schema, table)

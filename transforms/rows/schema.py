@@ -310,7 +310,7 @@ class Schema:
         points = [name.removesuffix(".wkb") for name in free if reasons[name] == defaults.POINTS]
         axes = [f"{place}.{axis}" for place in points[:1] for axis in places.AXES]
         plain = [name for name in free if reasons[name] is None]
-        return plain or having(defaults.BRACES) or axes or having(*labels)
+        return plain or having(defaults.BRACES) or axes or having(defaults.BOX) or having(*labels)
 
     def _hint_at_decimals(self, table: pa.Table) -> str:
         texts = (column for column in table.columns if numbers.is_text(column.type))

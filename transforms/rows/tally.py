@@ -76,6 +76,12 @@ _UPSERTS = Notice(
     "there are +U rows but no -U, as in an upsert stream, so the old points were never deleted",
     *_BY_KEY,
 )
+_SHARED_POSITIONS = Notice(
+    "shared-positions",
+    "several changes share a position, as in a compressed MySQL transaction, so one that was "
+    "dropped as a repeat may have been made twice",
+    *_BY_KEY,
+)
 _NO_OPS = Notice(
     "no-ops",
     "no row has the column of ops, so none is read as a delete",
@@ -183,6 +189,8 @@ class Tally:
         """The notices that no part of the rows could give by itself."""
         if self["+u"] and not self["-u"]:
             yield _UPSERTS
+        if self["sharing_positions"] and (self["repeated"] or self["recurring"]):
+            yield _SHARED_POSITIONS
         if self["without_ops"] and not self["with_ops"]:
             yield _NO_OPS
         several = defaultdict[str, list[str]](list)

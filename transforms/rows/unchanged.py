@@ -1,8 +1,8 @@
 """Values that an update leaves out because it did not change them.
 
 PostgreSQL logs no value that is stored out of line, such as a long vector, unless it has changed.
-Debezium writes a placeholder there. In a batch it becomes NaN, or for an item `ITEM`, until the
-key's earlier row fills it in.
+Debezium writes a placeholder there, or null for a vector. In a batch it becomes NaN, or for an item
+`ITEM`, until the key's earlier row fills it in.
 """
 
 import base64
@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from pointsketch.sketches import Notice
 from pointsketch.sketches.toolkit import (
     Bools,
     Ints,
@@ -30,12 +31,35 @@ PLACEHOLDER = "__debezium_unavailable_value"
 
 ITEM = np.iinfo(np.int64).min
 
+OP_COLUMN, UPDATE = "__op", "u"
+"""How a record that was taken out of its envelope says that it is an update."""
+
+LARGE_ARRAY = 32
+"""PostgreSQL moves a row's largest values out of line first, so a shorter array hardly ever is."""
+
+NULL_OR_UNCHANGED = Notice(
+    "null-or-unchanged",
+    "some updates hold null for a long array, which is how PostgreSQL's connector leaves "
+    "out one that has not changed, so their rows keep their points",
+    "to tell that from a real NULL, set REPLICA IDENTITY FULL on the table, and keep the envelopes",
+    is_advice=True,
+)
+
 _BYTES = PLACEHOLDER.encode()
-_ARRAYS = [PLACEHOLDER], list(_BYTES), list(map(float, _BYTES))
+IN_FLOATS = list(map(float, _BYTES))
+"""The placeholder as it can stand in a column of vectors."""
+
+_ARRAYS = [PLACEHOLDER], list(_BYTES), IN_FLOATS
 _SPELLINGS = (
     PLACEHOLDER, _BYTES, base64.b64encode(_BYTES).decode(), *_ARRAYS, *map(json.dumps, _ARRAYS)
 )  # fmt: skip
 """As it stands in columns of text, of bytes, and of arrays of text or of numbers."""
+
+_NULLS = None, ""
+
+
+def is_placeholder(value: Any) -> bool:
+    return isinstance(value, str | bytes | list) and value in _SPELLINGS
 
 
 class PartialConverter(ColumnConverter):
@@ -44,11 +68,16 @@ class PartialConverter(ColumnConverter):
     def __init__(self, chunk: Chunk, decimal: str | None, schema: Schema) -> None:
         super().__init__(chunk, decimal, schema.voice)
         self._left_out: dict[str, list[int]] = {name: [] for name in schema.columns}
+        self.notices = set[Notice]()
+        self._large = {name for name, length in schema.lengths.items() if length >= LARGE_ARRAY}
 
     def blame(self, name: str, reasons: Mapping[int, str | Words]) -> None:
         if reasons and name in self._left_out:
-            column = self.column(name)
-            excused = {row for row in reasons if column[row].as_py() in _SPELLINGS}
+            cells = {row: self.column(name)[row].as_py() for row in reasons}
+            nulls = {row for row, cell in cells.items() if name in self._large and cell in _NULLS}
+            nulls = {row for row in nulls if self.column(OP_COLUMN)[row].as_py() == UPDATE}
+            self.notices.update([NULL_OR_UNCHANGED] if nulls else [])
+            excused = nulls | {row for row, cell in cells.items() if is_placeholder(cell)}
             self._left_out[name] += excused
             reasons = {row: reason for row, reason in reasons.items() if row not in excused}
         super().blame(name, reasons)

@@ -76,6 +76,11 @@ def settle(changes: Batch, stored: int, cumulative: bool) -> Settled:
     return Settled(updates, history[_ends(keys) & ~is_stored], tally)
 
 
+def sequence_of(changes: Batch) -> tuple[Ints, Ints]:
+    """The changes' indices by key and order, and each one's key as a number."""
+    return _in_order(changes)[:2]
+
+
 def as_points(updates: Batch) -> Batch:
     """The updates without what only this module needs."""
     arrays = {role: a for role, a in updates.arrays.items() if role not in (ROW_KEY, ORDER)}
