@@ -11,6 +11,7 @@ from pointsketch.sketches.clustering.improving import ImprovingCoresetSketch
 from pointsketch.sketches.clustering.lloyd import LloydSketch
 from pointsketch.sketches.clustering.queries import Clustering, Coreset
 from pointsketch.sketches.clustering.sketch import CoresetSketch
+from pointsketch.sketches.constraints.rule import PriceRule
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.core.sketch import Sketch
@@ -63,6 +64,7 @@ __all__ = [
     "LloydSketch",
     "MaxCutSketch",
     "Notice",
+    "PriceRule",
     "Regression",
     "RegressionSketch",
     "Result",

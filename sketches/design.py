@@ -30,6 +30,7 @@ class Design:
     seed: int = 0
     guide: Any = None
     improving: bool = False
+    groups: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.improving and (self.guide is not None or self.epsilon is not None):
@@ -37,6 +38,8 @@ class Design:
 
     def on_grid(self, grid: Grid) -> CoresetSketch | GuidedCoresetSketch | ImprovingCoresetSketch:
         """The sketch for a grid that the user gave, or that an improving sketch needs."""
+        if self.groups is not None:
+            raise InputError("a sketch for fair clusters takes no grid, and cannot be improving")
         if self.improving:
             return ImprovingCoresetSketch(grid, memory=self.memory, seed=self.seed)
         shared: dict[str, Any] = {"epsilon": self.epsilon, "memory": self.memory, "seed": self.seed}
@@ -55,7 +58,7 @@ class Design:
         """The sketch for everyone else. `bounds` are kept for passes that follow it."""
         space = Space.of(metric, columns, scale, resolution, bounds)
         sketch = KMeansSketch._of(
-            KMeansSpec.of(self.k, self.epsilon, self.memory, space, self.seed)
+            KMeansSpec.of(self.k, self.epsilon, self.memory, space, self.seed, self.groups)
         )
         if self.guide is not None:
             sketch += foreseeing(sketch, self.guide)

@@ -33,6 +33,7 @@ from pointsketch.sketches.released import grids
 __all__ = ["SketchKMeans", "SketchWarning"]
 
 _PRECISIONS = [np.float64, np.float32]
+_LIMITS = "fixed_centers", "candidates", "min_size", "capacity", "slack"
 
 
 class SketchWarning(UserWarning):
@@ -67,6 +68,12 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             `GuidedCoresetSketch`, and this may be "first" for the first batch.
         memory: About the sketch's size in bytes, in place of `epsilon`.
         epsilon: The relative error for which the sketch is sized.
+        fixed_centers: With the next four, limits on the centers, as for `KMeansSketch.kmeans`.
+        candidates: Likewise.
+        min_size: Likewise. The `labels_` from `fit` keep this and the next two exactly. `predict`
+            labels each row by itself, by the centers' prices, and keeps them roughly.
+        capacity: Likewise.
+        slack: Likewise. Rows then come with `groups`, all of which the first batch must have.
         seed: The sketch's randomness.
         random_state: scikit-learn's name for it, which overrides it: a number, or a `RandomState`
             to draw one from. With None, results are still the same in every run.
@@ -86,6 +93,12 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     guide: Any = None
     epsilon: float | None = None
     random_state: Any = None
+    fixed_centers: Any = None
+    candidates: Any = None
+    min_size: int | None = None
+    capacity: int | None = None
+    slack: float | None = None
+    _last_groups: Any = None
     _further: tuple[Any, ...] = ()
     _last_batch: Any = None
     _shown: tuple[Floats, Floats] | None = None
@@ -100,6 +113,11 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         guide: Any = None,
         memory: int | None = None,
         epsilon: float | None = None,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
+        capacity: int | None = None,
+        slack: float | None = None,
         seed: int = 0,
         random_state: Any = None,
     ) -> None:
@@ -109,16 +127,22 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         self.guide = guide
         self.memory = memory
         self.epsilon = epsilon
+        self.fixed_centers = fixed_centers
+        self.candidates = candidates
+        self.min_size = min_size
+        self.capacity = capacity
+        self.slack = slack
         self.seed = seed
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Start anew from `X`, and set `labels_` for it.
 
         Args:
             X: A point in each row.
             y: Ignored.
             sample_weight: A whole multiplicity for each row.
+            groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
@@ -132,17 +156,21 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """
         with self._all_or_nothing():
             self.__dict__.pop("sketch_", None)
-            self.labels_ = self.partial_fit(X, sample_weight=sample_weight).predict(X)
-            self._last_batch = None
+            points = self.partial_fit(X, None, sample_weight, groups)._last_batch
+            self.labels_ = self._owners(points, groups, _weights(sample_weight, points))
+            self._last_batch = self._last_groups = None
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
         """Add the rows of `X` to those seen so far, and set `labels_` for them.
 
         Args:
             X: A point in each row.
             y: Ignored.
             sample_weight: A whole multiplicity for each row.
+            groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
@@ -158,18 +186,19 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             if first := not hasattr(self, "sketch_"):
                 self._further, self._shown = (), None
             points = validate_data(self, X, reset=first, accept_sparse="csr", dtype=_PRECISIONS)
-            self._add(points, _weights(sample_weight, points))
+            self._add(points, _weights(sample_weight, points), groups)
         self._solved: dict[int, Clustering] = {}
-        self._last_batch = points.copy()
+        self._last_batch, self._last_groups = points.copy(), groups
         self.__dict__.pop("labels_", None)
         return self
 
-    def forget(self, X: Any, sample_weight: Any = None) -> Self:
+    def forget(self, X: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Take out rows that were added before, as if they never had been.
 
         Args:
             X: A point in each row.
             sample_weight: A whole multiplicity for each row.
+            groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
@@ -182,17 +211,20 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             array([[4.]])
         """
         points = self._checked(X)
-        self._add(points, -_weights(sample_weight, points))
+        self._add(points, -_weights(sample_weight, points), groups)
         self._solved, self._last_batch = {}, None
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
+    def fit_predict(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Ints:
         """`fit`, and then give each row its cluster.
 
         Args:
             X: A point in each row.
             y: Ignored.
             sample_weight: A whole multiplicity for each row.
+            groups: Each row's label, if there is a `slack`.
 
         Returns:
             `labels_`.
@@ -204,13 +236,14 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             >>> SketchKMeans(2).fit_predict([[0.0], [10.0]], sample_weight=[1, 5]).tolist()
             [1, 0]
         """
-        return self.fit(X, sample_weight=sample_weight).labels_
+        return self.fit(X, None, sample_weight, groups).labels_
 
-    def predict(self, X: Any) -> Ints:
-        """Find each row's nearest center.
+    def predict(self, X: Any, groups: Any = None) -> Ints:
+        """Find each row's nearest center, or under quotas the one that the prices make cheapest.
 
         Args:
             X: A point in each row.
+            groups: Each row's label, if there is a `slack`.
 
         Returns:
             The index of that center, for each row.
@@ -223,7 +256,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             >>> model.predict([[9.0]]).tolist()
             [1]
         """
-        return self._nearest(X)[0]
+        return self._owners(self._checked(X), groups)
 
     def transform(self, X: Any) -> Floats:
         """Find each row's distance from every center, in the grid's metric.
@@ -275,7 +308,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         if self._last_batch is None:
             raise AttributeError("labels_ is for the rows that fit or partial_fit has just had")
         batch, self._last_batch = self._last_batch, None
-        return nearest(*self._located(batch))[0]
+        return self._owners(batch, self._last_groups)
 
     @property
     def cluster_centers_(self) -> Floats:
@@ -319,23 +352,28 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             self.__dict__.update(before)
             raise
 
-    def _add(self, points: Any, weights: Ints) -> None:
+    def _add(self, points: Any, weights: Ints, groups: Any) -> None:
+        if (groups is None) != (self.slack is None):
+            raise InputError("rows need groups if there is a slack, and take none otherwise")
         if not hasattr(self, "sketch_"):
-            self.sketch_ = self._empty_sketch(points)
+            self.sketch_ = self._empty_sketch(points, groups)
         if self.grid is None and not isinstance(self.sketch_, KMeansSketch):
             self._further = grids.updated(
                 self.sketch_, self._further, points, weights, self.n_clusters
             )
         else:
-            self.sketch_.insert(points, weights)
+            self.sketch_.insert(points, weights, groups=groups)
 
-    def _empty_sketch(self, first_batch: Any) -> Any:
+    def _empty_sketch(self, first_batch: Any, groups: Any) -> Any:
         sample = self.guide
         if isinstance(sample, str):
             if sample != "first":
                 raise InputError(f"guide must be a sample of points or 'first', not {sample!r}")
             sample = first_batch if self.grid else None
-        design = Design(self.n_clusters, self.epsilon, self.memory, self._seed(), sample)
+        labels = None if groups is None else np.unique(np.asarray(groups).astype(str)).tolist()
+        design = Design(
+            self.n_clusters, self.epsilon, self.memory, self._seed(), sample, groups=labels
+        )
         if self.grid is not None:
             return design.on_grid(self.grid)
         names = tuple(getattr(self, "feature_names_in_", ()))
@@ -344,15 +382,25 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     def _solution(self) -> Clustering:
         check_is_fitted(self, "sketch_")
         if self.n_clusters not in self._solved:
-            solved = grids.kmeans((self.sketch_, *self._further), self.n_clusters)
+            limits = {name: getattr(self, name) for name in _LIMITS}
+            solved = grids.kmeans((self.sketch_, *self._further), self.n_clusters, limits)
             self._solved[self.n_clusters] = solved
             for notice in (*solved.warnings, *solved.advice):
                 warnings.warn(SketchWarning(notice), stacklevel=3)
         if (result := self._solved[self.n_clusters]).centers is None:
-            raise InputError(
-                f"there are no centers: {result.status}; the total weight is zero or less"
-            )
+            reason = "; the total weight is zero or less" if result.count <= 0 else ""
+            raise InputError(f"there are no centers: {result.status}{reason}")
         return result
+
+    def _owners(self, points: Any, groups: Any, weights: Ints | None = None) -> Ints:
+        """Each checked row's center. With `weights`, they are all the rows that are held."""
+        if (rule := self._solution().rule) is None:
+            return nearest(*self._located(points))[0]
+        gaps = distances(self._scaled(self.cluster_centers_), self._scaled(rule.centers))
+        places: Ints = linear_sum_assignment(gaps)[1]
+        if weights is None:
+            return places[rule.assign(points, groups)]
+        return places[rule.assign_all(points, weights, groups)]
 
     def _in_places_of(self, earlier: Floats, centers: Floats) -> Floats:
         """The centers, each in the place of the earlier one that it is matched to."""

@@ -31,6 +31,9 @@ from pointsketch.sketches.base.notices import (
     voiced,
 )
 from pointsketch.sketches.base.numba_internals import on_first_compile
+from pointsketch.sketches.constraints.quotas import MAX_GROUPS, MOST_CENTERS, Constraint, Quotas
+from pointsketch.sketches.constraints.rule import codes_of, spans_of
+from pointsketch.sketches.constraints.whole_rows import WholeRows, cheapest_owners
 from pointsketch.sketches.core.bare import from_bare_bytes, shared_sections, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
 from pointsketch.sketches.core.checks import FINER_GRID, warned
@@ -53,10 +56,8 @@ from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES
 from pointsketch.sketches.guided.fitting import frame_resolves, share_beyond_frame
 from pointsketch.sketches.guided.pilot import Pilot, PilotCollector, row_hashes
 from pointsketch.sketches.guided.sketch import pilot_size
-from pointsketch.sketches.kcenter.balancing import WholeRows, balanced
-from pointsketch.sketches.kcenter.constraints import Constraint
-from pointsketch.sketches.kcenter.rule import group_codes, spans_of
-from pointsketch.sketches.kcenter.sketch import MAX_GROUPS
+from pointsketch.sketches.kcenter.balancing import balanced
+from pointsketch.sketches.kcenter.fewest import CENTERS_FOR_A_RADIUS
 from pointsketch.sketches.kcenter.solver import trim
 from pointsketch.sketches.kmeans.growth import (
     fingerprint_of,
@@ -78,6 +79,7 @@ from pointsketch.sketches.released.sizes import sized_pilot_size
 from pointsketch.sketches.widened.sketch import Widening, can_widen
 
 __all__ = [
+    "CENTERS_FOR_A_RADIUS",
     "CUMULATIVE",
     "EUCLIDEAN",
     "FINER_GRID",
@@ -90,6 +92,7 @@ __all__ = [
     "MAX_POSITION",
     "MAX_WEIGHT",
     "MORE_DELETES",
+    "MOST_CENTERS",
     "MOST_EPSILON",
     "PRIMARY_KEY",
     "RANDOM_ORDER_TAKES_NO_DELETES",
@@ -104,6 +107,7 @@ __all__ = [
     "Origin",
     "Pilot",
     "PilotCollector",
+    "Quotas",
     "Reals",
     "Setting",
     "Space",
@@ -117,6 +121,8 @@ __all__ = [
     "axis_of",
     "balanced",
     "can_widen",
+    "cheapest_owners",
+    "codes_of",
     "column_spreads",
     "distance_sums",
     "even_scale",
@@ -129,7 +135,6 @@ __all__ = [
     "from_bare_bytes",
     "from_stored",
     "grew_apart",
-    "group_codes",
     "grow",
     "is_full",
     "kernel",

@@ -23,7 +23,7 @@ from pointsketch.sketches import (
     SignSketch,
     Sketch,
 )
-from pointsketch.sketches.toolkit import EUCLIDEAN, Design
+from pointsketch.sketches.toolkit import CENTERS_FOR_A_RADIUS, EUCLIDEAN, Design
 from pointsketch.transforms.combining.template import AnyGrid, Unplanned, on_grid, required
 from pointsketch.transforms.elements.fields import ColumnsAndRoles, Roles
 
@@ -31,6 +31,10 @@ from pointsketch.transforms.elements.fields import ColumnsAndRoles, Roles
 class Definition:
     def __init__(self, like: Sketch[Any] | Unplanned, query: str, **arguments: Any) -> None:
         super().__init__(like, query, **arguments)  # type: ignore[call-arg]
+
+
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 class _Clustering(Definition):
@@ -41,6 +45,12 @@ class _Clustering(Definition):
         grid: AnyGrid = None,
         k: int | None = None,
         *,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
+        capacity: int | None = None,
+        groups: Sequence[Any] | None = None,
+        slack: float | None = None,
         guide: Any = None,
         epsilon: float | None = None,
         improving: bool = False,
@@ -53,6 +63,12 @@ class _Clustering(Definition):
             grid: Best left out, or just a metric, "cosine" or "geo". The sketch is then a
                 `KMeansSketch`. A `Grid`, or a dict of its arguments, gives a `CoresetSketch`.
             k: The number of centers.
+            fixed_centers: Centers that must be among the k.
+            candidates: The only places where any other center may be.
+            min_size: The fewest points that a center takes.
+            capacity: The most points that a center takes.
+            groups: The labels for `slack`, which takes no `Grid`. Rows then need a `group_column`.
+            slack: A group's share of a cluster is within 1 ± this times its overall share.
             guide: A sample of the points for the guide to start from, which spares a stream
                 shuffling its rows. With a `Grid`, the sketch is a `GuidedCoresetSketch`.
             epsilon: The relative error to size the sketch for, in place of `memory`.
@@ -65,12 +81,14 @@ class _Clustering(Definition):
         Raises:
             InputError: An argument is out of range.
         """
-        design = Design(required("k", k), epsilon, memory, seed, guide, improving)
+        design = Design(required("k", k), epsilon, memory, seed, guide, improving, groups)
         if improving or grid not in (None, "cosine", "geo"):
             like = on_grid(grid, design.on_grid, guide)
         else:
             like = design.without_grid(str(grid or EUCLIDEAN))
-        super().__init__(like, self._objective, k=k, **roles)
+        sites = _given(fixed_centers=fixed_centers, candidates=candidates)
+        quotas = _given(min_size=min_size, capacity=capacity, slack=slack)
+        super().__init__(like, self._objective, k=k, **sites, **quotas, **roles)
 
 
 class KMeansDefinition(_Clustering):
@@ -87,7 +105,11 @@ class KCenterDefinition(Definition):
         grid: AnyGrid = None,
         k: int | None = None,
         *,
+        radius: float | None = None,
         outliers: int = 0,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
         capacity: int | None = None,
         groups: Sequence[Any] | None = None,
         slack: float | None = None,
@@ -105,7 +127,11 @@ class KCenterDefinition(Definition):
                 arguments. On bounded input a transform can find it, if this is left out or is
                 just a metric, "cosine" or "geo".
             k: The number of centers.
+            radius: In place of k: as few centers as leave every point within this distance.
             outliers: This many points may be left out.
+            fixed_centers: Centers that must be among the k.
+            candidates: The only places where any other center may be.
+            min_size: The fewest points that a center takes.
             capacity: The most points that a center takes.
             groups: The labels for `slack`. Elements are then `Updates` with groups.
             slack: A group's share of a cluster is within 1 ± this times its overall share.
@@ -125,7 +151,7 @@ class KCenterDefinition(Definition):
         """
         if guide is not None and epsilon is not None:
             raise InputError("k-center takes a guide or epsilon, but not both")
-        centers = required("k", k)
+        centers = CENTERS_FOR_A_RADIUS if k is None and radius is not None else required("k", k)
         shared: dict[str, Any] = {"alpha": alpha, "groups": groups, "memory": memory, "seed": seed}
 
         def make(grid: Grid) -> Sketch[Any]:
@@ -135,14 +161,17 @@ class KCenterDefinition(Definition):
                 grid,
                 k=centers,
                 outliers=outliers,
-                constrained=capacity is not None,
+                constrained=capacity is not None or min_size is not None,
                 doubling_dimension=doubling_dimension,
                 epsilon=epsilon,
                 **shared,
             )
 
         query = {"k": k, "outliers": outliers, "capacity": capacity, "slack": slack}
-        super().__init__(on_grid(grid, make, guide), "kcenter", **query, **roles)
+        sites = _given(fixed_centers=fixed_centers, candidates=candidates)
+        like = on_grid(grid, make, next(iter(sites.values()), None) if guide is None else guide)
+        more = _given(radius=radius, min_size=min_size)
+        super().__init__(like, "kcenter", **query, **more, **sites, **roles)
 
 
 class DiameterDefinition(Definition):

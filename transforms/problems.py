@@ -8,7 +8,7 @@ from typing import Any, Self, Unpack
 
 import apache_beam as beam  # noqa: F401 (the examples use it)
 
-from pointsketch.sketches import Sketch
+from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import whole
 from pointsketch.transforms import definitions
 from pointsketch.transforms.combining import merge
@@ -30,7 +30,7 @@ class _Refinable(merge.Combine):
             Such a transform.
 
         Raises:
-            InputError: `steps` is out of range.
+            InputError: `steps` is out of range, or the centers have limits.
 
         Example:
             >>> with beam.Pipeline("FnApiRunner") as pipeline:
@@ -41,6 +41,8 @@ class _Refinable(merge.Combine):
         """
         recipe = self._recipe
         assert recipe.query is not None
+        if limits := recipe.arguments.keys() - {"k"}:
+            raise InputError(f"the steps of a refinement would not keep `{min(limits)}`")
         passes = Passes.of_lloyd(recipe.query, recipe.arguments["k"], whole("steps", steps, 1, 100))
         return self._with(_recipe=replace(recipe, passes=passes))
 

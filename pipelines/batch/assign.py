@@ -185,7 +185,8 @@ def _audit(
 
 def _tell_other_counts(pairs: Sequence[tuple[Answer, Answer]]) -> None:
     for answer, audited in pairs:
-        if answer.result.count != audited.result.count:
+        # A plain file of centers is about no rows.
+        if answer.result.count not in (0, audited.result.count):
             text = (
                 f"a result is about {answer.result.count:,} points, and this input has "
                 f"{audited.result.count:,} for it, which the exact values are about"

@@ -9,6 +9,7 @@ from pointsketch.pipelines.config.sketch_tables import Storing
 from pointsketch.pipelines.launch import saved
 from pointsketch.pipelines.planning import outputs
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.planning.point_files import with_points
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
@@ -59,7 +60,7 @@ def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> 
     if selection.timezone and not job.timezone:
         job = job.model_copy(update={"timezone": selection.timezone})
     earlier, label = earlier_trackers(job) or {}, label_of(problem, job.problems)
-    answers = []
+    answers: list[Answer] = []
     if job.windowed:  # a window that has no rows has no result to carry this
         for gap in selection.doubts.about_gaps(selection.span):
             monitor.warn(gap)
@@ -69,6 +70,8 @@ def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> 
         data = sketch.to_bytes()
         if path := outputs.sketch_path(job, problem.name, slot, len(job.problems)):
             files.write(path, data)
+        if not answers:  # the first sketch tells the columns
+            problem = with_points(job, problem, problem.coordinates_of(sketch))
         start = answering.warm_start(job, problem, trackers, slot)
         result = getattr(sketch, problem.query)(**problem.arguments, **start)
         keys = [slot[0]] if job.key_column else None

@@ -6,6 +6,7 @@ from typing import Any
 from pointsketch.pipelines.config.settings import ReadingSettings, RoleSettings, Sketching, Windows
 from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.planning.point_files import with_points
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.answering import answer_of
@@ -42,8 +43,8 @@ def query(job: Job, paths: Sequence[str]) -> list[Answer]:
     answers = []
     for problem in job.problems:
         check_answers(problem, sketch, paths[0])
-        result = getattr(sketch, problem.query)(**problem.arguments)
         columns = problem.coordinates_of(sketch)
+        result = getattr(sketch, problem.query)(**with_points(job, problem, columns).arguments)
         answers.append(answer_of(problem, result, sketch, len(data), columns))
     if job.save_sketch:
         files.write(job.save_sketch, data)

@@ -7,6 +7,7 @@ from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.formats.detection import format_of, naming
 from pointsketch.pipelines.planning import preflight
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.planning.point_files import decoded_rows
 from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.problems.sizing import Sizing
 from pointsketch.pipelines.runtime import monitor
@@ -18,7 +19,7 @@ from pointsketch.sketches.toolkit import (
     pilot_size,
     sized_pilot_size,
 )
-from pointsketch.transforms.rows import POINTS, Decoded, Schema, decode, envelope, find
+from pointsketch.transforms.rows import POINTS, Decoded, Schema, envelope, find
 
 _ROOM_FOR_DELETES = 1.5
 """A pilot has this many times the rows that a guide uses, since deleted ones keep their places."""
@@ -65,12 +66,7 @@ def _decoded(job: Job, inputs: InputFiles, schema: Schema) -> Iterator[Decoded]:
             name if name and find(name, present) else None for name in (schema.op, schema.weight)
         )
         wanted = replace(wanted, op=op, weight=weight)
-    for path in inputs.paths:
-        with naming(path):
-            source = inputs.open(path, reading, wanted.wanted.names)
-            for split in source.splits(counted=False):
-                for chunk in source.read(split, wanted.wanted):
-                    yield decode(chunk, wanted, reading.spelling, None)
+    return decoded_rows(reading, inputs, wanted)
 
 
 def _has_the_jobs_format(job: Job, inputs: InputFiles) -> bool:

@@ -37,7 +37,8 @@ def check_job_outputs(job: Job, inputs: Iterable[str]) -> None:
     others = job.job_file, job.like, job.guide, job.avro_schema, job.kafka_config, start_file
     # It may also add its results to those whose ids it goes on from, if it only appends.
     earlier_results = None if job.streaming else job.ids_from
-    check_outputs(outputs, [*inputs, *others, earlier_results])
+    points = [path for problem in job.problems for path in problem.point_files.values()]
+    check_outputs(outputs, [*inputs, *others, *points, earlier_results])
     for output in outputs:
         folders.check_outside(output.address, job.inputs)
 

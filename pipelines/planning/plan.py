@@ -12,6 +12,7 @@ from pointsketch.pipelines.connectors.files import InputFiles
 from pointsketch.pipelines.planning import designs, guides, outputs, preflight, table_settings
 from pointsketch.pipelines.planning.foresight import foreseen
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.planning.point_files import with_points
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.planning.setup import FirstPass, make_setups
 from pointsketch.pipelines.planning.snapshots import Start
@@ -250,6 +251,8 @@ def plan_stream(job: Job, gridless: bool = True, saved: SavedSpecs | None = None
 def _plan(
     job: Job, schema: Schema, saved: SavedSpecs, first_pass: FirstPass | None, gridless: bool
 ) -> Plan:
+    problems = tuple(with_points(job, problem, schema.coordinates) for problem in job.problems)
+    job = job.model_copy(update={"problems": problems})
     specs = saved.for_problems(job.problems)
     fresh = [problem for problem, spec in zip(job.problems, specs, strict=True) if spec is None]
     setups = iter(

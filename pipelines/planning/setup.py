@@ -41,17 +41,19 @@ def make_setups(
 ) -> list[Setup]:
     """What each of `problems` needs to make its sketch. A stream has no `first_pass`.
 
-    If the job is `gridless`, k-means and its kin get a `KMeansSketch`.
+    If the job is `gridless`, k-means and its kin get a `KMeansSketch`. With groups they always do.
     """
     _check_lengths(job, schema)
-    free = [p for p in problems if gridless and isinstance(p.sizing, ClusteringSizing)]
+    sums = [problem for problem in problems if isinstance(problem.sizing, ClusteringSizing)]
+    free = [problem for problem in sums if gridless or problem.intake.group]
     # Exact steps are taken on a grid, whatever sketch their centers come from.
     others = [problem for problem in problems if problem not in free or problem.passes]
     if others and not any(problem.on_grid for problem in problems):
         _refuse_grid_settings(job, others[0], _need_magnitudes(others))
     guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
     sample = guides.read_sample(job, schema, guided) if guided else None
-    shared, profile = _shared_setup(job, schema, others, saved_grid, first_pass)
+    labels = {name: known for p in problems for name, known in p.intake.own_labels.items()}
+    shared, profile = _shared_setup(job, schema, others, labels, saved_grid, first_pass)
 
     def setup_of(problem: Problem) -> Setup:
         if problem in free:
@@ -64,8 +66,9 @@ def make_setups(
 
 
 def _gridless_sketch(job: Job, problem: Problem, shared: Setup, sample: Any) -> KMeansSketch:
-    sizing = problem.sizing
+    sizing, group = problem.sizing, problem.intake.group
     design = Design(sizing.guided_centers or 1, sizing.epsilon, job.memory, shared.seed, sample)
+    design = replace(design, groups=shared.labels[group] if group else None)
     bounds = shared.grid if problem.passes else None
     return design.without_grid(job.metric, shared.columns, job.scale or 1.0, job.resolution, bounds)
 
@@ -78,15 +81,13 @@ def _shared_setup(
     job: Job,
     schema: Schema,
     problems: Sequence[Problem],
+    labels: Mapping[str, Sequence[str] | None],
     saved_grid: Grid | None,
     first_pass: FirstPass | None,
 ) -> tuple[Setup, Profile]:
     """The grid, magnitudes and labels that these problems need, and what a first pass found."""
     on_grid, sized = any(problem.on_grid for problem in problems), _need_magnitudes(problems)
     numbers = (*schema.coordinates, *schema.own_numbers)
-    labels = {
-        name: known for problem in problems for name, known in problem.intake.own_labels.items()
-    }
     unstated = on_grid and saved_grid is None and not job.bounds
     lacks_grid = unstated and job.metric == EUCLIDEAN
     lacks_magnitudes = sized and len(job.bounds or ()) not in (1, len(numbers))

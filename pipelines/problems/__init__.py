@@ -5,11 +5,12 @@ from pointsketch.pipelines.problems.choosing import ChooseKProblem
 from pointsketch.pipelines.problems.clustering import KMeansProblem, KMedianProblem
 from pointsketch.pipelines.problems.f2 import F2Problem
 from pointsketch.pipelines.problems.facility import FacilityProblem
-from pointsketch.pipelines.problems.kcenter import DiameterProblem, KCenterProblem
+from pointsketch.pipelines.problems.kcenter import DiameterProblem, FurthestProblem, KCenterProblem
+from pointsketch.pipelines.problems.limited import QuotaOptions
 from pointsketch.pipelines.problems.maxcut import MaxCutProblem
 from pointsketch.pipelines.problems.regress import RegressProblem
 
-__all__ = ["PROBLEMS", "Problem", "Setup", "register"]
+__all__ = ["PROBLEMS", "Problem", "QuotaOptions", "Setup", "register"]
 
 PROBLEMS: dict[str, type[Problem]] = {
     problem.name: problem
@@ -19,6 +20,7 @@ PROBLEMS: dict[str, type[Problem]] = {
         ChooseKProblem,
         KCenterProblem,
         DiameterProblem,
+        FurthestProblem,
         MaxCutProblem,
         FacilityProblem,
         F2Problem,

@@ -3,7 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from pydantic import PrivateAttr
 
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems import printing, released
@@ -81,6 +83,9 @@ class Problem(released.ReleasedMembers):
     starter_options: ClassVar[Mapping[str, Any]] = {}
     """What `init` writes for its required options."""
 
+    _points: dict[str, list[list[float]]] = PrivateAttr(default_factory=dict)
+    """The arguments that were read from its `point_files`."""
+
     @abstractmethod
     def combine_fn(self, setup: Setup) -> "SketchFn":
         """Its CombineFn, a `QueryFn`, which defines its sketch and its query."""
@@ -119,6 +124,17 @@ class Problem(released.ReleasedMembers):
     def passes(self) -> Passes | None:
         """The passes after the first, if it reads the rows again."""
         return released.passes_of(self)
+
+    @property
+    def point_files(self) -> Mapping[str, str]:
+        """The files of points that its options name, by the argument that takes each."""
+        return {}
+
+    def with_points(self, points: Mapping[str, Floats]) -> Self:
+        """A copy whose `arguments` have the points of those files."""
+        copy = self.model_copy()
+        copy._points = {name: rows.tolist() for name, rows in points.items()}
+        return copy
 
     # Checks
 

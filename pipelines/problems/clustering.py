@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pointsketch.pipelines.config.model import Location, option
+from pointsketch.pipelines.config.model import Location, flag, option
 from pointsketch.pipelines.config.settings import Settings
 from pointsketch.pipelines.problems.base import IMPROVING, Problem, Setup
+from pointsketch.pipelines.problems.limited import LimitedProblem
 from pointsketch.pipelines.problems.sizing import ClusteringSizing, Sizing
 from pointsketch.sketches import Clustering, Coreset, InputError, Sketch
 from pointsketch.sketches.toolkit import LEAST_EPSILON, MAX_K, MOST_EPSILON, Design
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
 
 
-class _ClusteringProblem(Problem):
+class _ClusteringProblem(LimitedProblem):
     result_type = Clustering
     starter_options: ClassVar = {"k": 10}
 
@@ -43,7 +44,7 @@ class _ClusteringProblem(Problem):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return {"k": self.k}
+        return {"k": self.k, **self.limits}
 
     @property
     def sizing(self) -> Sizing:
@@ -63,6 +64,11 @@ class _ClusteringProblem(Problem):
             )
         if self.epsilon and settings.like:
             raise ValueError("--like sets the size, so leave out --epsilon")
+        limits = [*self.point_files, *(n for n, v in vars(self.quotas).items() if v is not None)]
+        if limits and (self.refine or self.improving):
+            raise ValueError(f"{flag(limits[0])} cannot go with --refine or --improving")
+        if self.point_files and settings.warm_start:
+            raise ValueError(f"{flag(limits[0])} cannot go with --warm-start")
         if self.coreset_size and not self.coreset:
             raise ValueError("--coreset-size needs --coreset")
         if self.refine and self.coreset:
@@ -103,6 +109,8 @@ class _ClusteringProblem(Problem):
     def combine_fn(self, setup: Setup) -> "QueryFn":
         from pointsketch.transforms import QueryFn
 
+        if self.slack is not None and not self.group_column:
+            raise InputError("--slack needs --group-column")
         design = Design(self.k, self.epsilon, setup.memory, setup.seed, setup.guide, self.improving)
         return QueryFn(setup.like or design.on_grid(setup.grid), self.query, **self.arguments)
 

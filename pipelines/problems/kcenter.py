@@ -1,25 +1,24 @@
-"""kcenter and diameter."""
+"""kcenter, diameter and furthest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import field_validator
 
-from pointsketch.pipelines.config.model import option
+from pointsketch.pipelines.config.model import Location, option
 from pointsketch.pipelines.config.settings import Settings
-from pointsketch.pipelines.config.units import Names
 from pointsketch.pipelines.problems import printing
 from pointsketch.pipelines.problems.base import Problem, Setup
+from pointsketch.pipelines.problems.limited import LimitedProblem
 from pointsketch.pipelines.problems.sizing import USUAL_ALPHA, CoverSizing, Sizing
 from pointsketch.sketches import Covering, Extreme, InputError
 from pointsketch.sketches.toolkit import (
+    CENTERS_FOR_A_RADIUS,
     LEAST_EPSILON,
     MAX_K,
     MOST_EPSILON,
     Floats,
 )
-from pointsketch.transforms.rows import Intake
-from pointsketch.transforms.toolkit import Distances, Labeller, labeller_of
 
 if TYPE_CHECKING:
     from pointsketch.transforms import QueryFn
@@ -61,7 +60,7 @@ class _CoverProblem(Problem):
         }
 
 
-class KCenterProblem(_CoverProblem):
+class KCenterProblem(LimitedProblem, _CoverProblem):
     """k centers that leave every point within a small radius"""
 
     name = "kcenter"
@@ -69,7 +68,10 @@ class KCenterProblem(_CoverProblem):
     result_type = Covering
     starter_options: ClassVar = {"k": 10}
 
-    k: int = option(..., "K", "the number of centers", ge=1, le=MAX_K)
+    k: int | None = option(None, "K", "the number of centers", ge=1, le=MAX_K)
+    radius: float | None = option(
+        None, "R", "in place of --k: as few centers as leave every point within R", gt=0
+    )
     epsilon: float | None = option(
         None,
         "E",
@@ -78,17 +80,6 @@ class KCenterProblem(_CoverProblem):
         le=MOST_EPSILON,
     )
     outliers: int = option(0, "Z", "this many points may be left out", ge=0)
-    capacity: int | None = option(None, "L", "the most points that a center takes", ge=1)
-    group_column: str | None = option(None, "COLUMN", "the groups that --slack treats fairly")
-    slack: float | None = option(
-        None,
-        "S",
-        "each group's share of every cluster is within 1 ± S times its overall share",
-        ge=0,
-    )
-    groups: Names | None = option(
-        None, "A,B", "the group column's values; default: from a first pass", min_length=1
-    )
 
     def combine_fn(self, setup: Setup) -> "QueryFn":
         from pointsketch.transforms import KCenterFn
@@ -102,14 +93,14 @@ class KCenterProblem(_CoverProblem):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return self.model_dump(include={"k", "outliers", "capacity", "slack"})
+        return self.model_dump(include={"k", "radius", "outliers"}) | self.limits
 
     @property
     def sizing(self) -> Sizing:
-        unguided = any(x is not None for x in (self.capacity, self.slack, self.doubling_dimension))
-        witnesses = self.k + self.outliers
+        unguided = bool(self.quotas) or self.doubling_dimension is not None
+        k = self.k or CENTERS_FOR_A_RADIUS
         return CoverSizing(
-            self.k, witnesses, self.alpha, self.outliers, unguided, epsilon=self.epsilon
+            k, k + self.outliers, self.alpha, self.outliers, unguided, epsilon=self.epsilon
         )
 
     def details(self, result: Covering, columns: Sequence[str]) -> Iterator[str]:
@@ -120,20 +111,14 @@ class KCenterProblem(_CoverProblem):
         super().check(settings)
         if self.epsilon and (settings.memory or settings.guide or settings.like):
             raise ValueError("--epsilon sets the size, so it takes no --memory, --guide or --like")
-        constraints = self.outliers or None, self.capacity, self.slack
-        if len([given for given in constraints if given is not None]) > 1:
-            raise ValueError("give only one of --outliers, --capacity and --slack")
-        if self.group_column and self.slack is None:
-            raise ValueError("--group-column needs --slack")
-        if self.groups and not self.group_column:
-            raise ValueError("--groups needs --group-column")
-
-    @property
-    def intake(self) -> Intake:
-        return Intake(group=self.group_column, groups=self.groups)
-
-    def labeller(self, result: Covering, space: Distances) -> Labeller | None:
-        return labeller_of(result, space, self.intake, self.arguments)
+        if self.k is None and self.radius is None:
+            raise ValueError("--k is required, or else --radius")
+        if self.k and self.radius:
+            raise ValueError("give only one of --k and --radius")
+        if self.outliers and self.quotas:
+            raise ValueError(
+                "give only one of --outliers and quotas, such as --capacity or --slack"
+            )
 
 
 class DiameterProblem(_CoverProblem):
@@ -157,3 +142,30 @@ class DiameterProblem(_CoverProblem):
 
     def marks(self, result: Extreme) -> Floats | None:
         return result.points
+
+
+class FurthestProblem(DiameterProblem):
+    """the point that is furthest from the nearest of some others"""
+
+    name = "furthest"
+    meaning = "greatest distance"
+    starter_options: ClassVar = {"others": "centers.csv"}
+
+    others: Location = option(..., "FILE", "the points from which distance is measured")
+
+    def combine_fn(self, setup: Setup) -> "QueryFn":
+        """Its sketch is that of the diameter, so that either can be asked of the other's."""
+        from pointsketch.transforms import QueryFn
+
+        return QueryFn(super().combine_fn(setup).create_accumulator(), self.name, **self.arguments)
+
+    @property
+    def point_files(self) -> Mapping[str, str]:
+        return {"others": self.others}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(self._points)
+
+    def details(self, result: Extreme, columns: Sequence[str]) -> Iterator[str]:
+        return printing.points("point", result.points, columns)

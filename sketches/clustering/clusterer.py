@@ -1,17 +1,24 @@
 """The questions that every sketch for k-means and k-median answers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
+import numpy as np
+
 from pointsketch.sketches.base.arrays import Floats
+from pointsketch.sketches.base.errors import InputError
 from pointsketch.sketches.base.limits import MAX_K, whole
-from pointsketch.sketches.clustering import choosing, queries, solving
+from pointsketch.sketches.clustering import choosing, limited, queries, solving
 from pointsketch.sketches.clustering.choosing import Choice
 from pointsketch.sketches.clustering.clouds import Clouds
+from pointsketch.sketches.clustering.limited import Groups, Picture
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
 from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.clustering.solver import by_sensitivity
+from pointsketch.sketches.constraints.quotas import MOST_CENTERS, NEEDS_GROUPS, Quotas
+from pointsketch.sketches.constraints.sites import Sites, as_given
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.core.sampled import PointSketch
@@ -67,19 +74,36 @@ class Clusterer(PointSketch[C]):
         """
         return self._of(self._spec.keeping(Kept.named(columns, measures)))
 
-    def kmeans(self, k: int, start: Any = None) -> Clustering:
+    def kmeans(
+        self,
+        k: int,
+        start: Any = None,
+        *,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
+        capacity: int | None = None,
+        slack: float | None = None,
+    ) -> Clustering:
         """At most k centers with a low sum of squared distances from the live points.
 
         Args:
             k: The most centers.
             start: Centers to begin from, such as yesterday's. They follow their clusters, and one
                 is given to another cluster only if that clearly lowers the cost.
+            fixed_centers: Centers that must be among the k.
+            candidates: The only places where any other center may be.
+            min_size: Each of exactly k centers takes at least this many points.
+            capacity: No center takes more points than this.
+            slack: Each group's share of every cluster is within 1 ± slack times its overall share.
+                It needs a `KMeansSketch` with `groups`.
 
         Returns:
-            A `Clustering`.
+            A `Clustering`. If the last three cannot all hold, its `status` says which fail.
 
         Raises:
-            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
+            InputError: k is not a whole number from 1 to 10,000 (or to 200, with one of the last
+                three), an argument holds no points or is out of range, or `start` comes with sites.
 
         Example:
             >>> from pointsketch.sketches import KMeansSketch
@@ -87,22 +111,42 @@ class Clusterer(PointSketch[C]):
             >>> sketch.insert([[0], [2], [2], [90]])
             >>> sketch.kmeans(k=2).sizes.tolist()
             [3.0, 1.0]
+            >>> sketch.kmeans(k=2, capacity=2).centers.tolist()
+            [[1.0], [46.0]]
         """
-        return self._cluster(k, "kmeans", start)
+        quotas = Quotas.of(min_size, capacity, slack)
+        return self._within(k, "kmeans", start, quotas, fixed_centers, candidates)
 
-    def kmedian(self, k: int, start: Any = None) -> Clustering:
+    def kmedian(
+        self,
+        k: int,
+        start: Any = None,
+        *,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
+        capacity: int | None = None,
+        slack: float | None = None,
+    ) -> Clustering:
         """At most k centers with a low sum of distances from the live points.
 
         Args:
             k: The most centers.
             start: Centers to begin from, such as yesterday's. They follow their clusters, and one
                 is given to another cluster only if that clearly lowers the cost.
+            fixed_centers: Centers that must be among the k.
+            candidates: The only places where any other center may be.
+            min_size: Each of exactly k centers takes at least this many points.
+            capacity: No center takes more points than this.
+            slack: Each group's share of every cluster is within 1 ± slack times its overall share.
+                It needs a `KMeansSketch` with `groups`.
 
         Returns:
-            A `Clustering`.
+            A `Clustering`. If the last three cannot all hold, its `status` says which fail.
 
         Raises:
-            InputError: k is not a whole number from 1 to 10,000, or `start` holds no points.
+            InputError: k is not a whole number from 1 to 10,000 (or to 200, with one of the last
+                three), an argument holds no points or is out of range, or `start` comes with sites.
 
         Example:
             >>> from pointsketch.sketches import KMeansSketch
@@ -110,8 +154,11 @@ class Clusterer(PointSketch[C]):
             >>> sketch.insert([[0], [2], [2], [90]])
             >>> round(sketch.kmedian(k=2).estimate, 1)
             2.0
+            >>> sketch.kmedian(k=2, fixed_centers=[[80]], candidates=[[1], [50]]).centers.tolist()
+            [[1.0], [80.0]]
         """
-        return self._cluster(k, "kmedian", start)
+        quotas = Quotas.of(min_size, capacity, slack)
+        return self._within(k, "kmedian", start, quotas, fixed_centers, candidates)
 
     def choose_k(self, max_k: int = 20, min_k: int = 1, objective: Objective = "kmeans") -> Choice:
         """The cost for a range of k, and a suggestion: the largest whose clusters stand apart.
@@ -219,15 +266,74 @@ class Clusterer(PointSketch[C]):
         """Cells with exact sums that hold every point, if it has any. Raises `NoAnswerError`."""
         return None
 
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        """The groups, if the updates carry any."""
+        return None
+
+    def _groups(self) -> Groups | None:
+        """Those of the last sample that was drawn."""
+        return None
+
     def _located(self, centers: Any) -> Floats:
         return self._coordinates.locate(centers)
 
     def _cluster(self, k: int, objective: Objective, start: Any) -> Clustering:
-        k, power = whole("k", k, 1, MAX_K), power_of(objective)
-        if start is not None:
-            start = self._located(start)
-            whole("the number of centers to start from", len(start), 1, MAX_K)
-        return self._answer(Clustering, lambda: self._described(self._solve(k, power, start)))
+        k, power, located = whole("k", k, 1, MAX_K), power_of(objective), self._start_from(start)
+        return self._answer(Clustering, lambda: self._described(self._solve(k, power, located)))
+
+    def _start_from(self, start: Any) -> Floats | None:
+        if start is None:
+            return None
+        located = self._located(start)
+        whole("the number of centers to start from", len(located), 1, MAX_K)
+        return located
+
+    def _within(
+        self, k: int, objective: Objective, start: Any, quotas: Quotas, fixed: Any, candidates: Any
+    ) -> Clustering:
+        sites = Sites.of(fixed, candidates, self._located)
+        if not (sites or quotas):
+            return self._cluster(k, objective, start)
+        if sites and start is not None:
+            raise InputError("centers to start from cannot go with fixed centers or candidates")
+        if quotas.slack is not None and not self._labels:
+            raise InputError(NEEDS_GROUPS)
+        k = sites.centers_for(whole("k", k, 1, MOST_CENTERS if quotas else MAX_K))
+        power, located = power_of(objective), self._start_from(start)
+
+        def solve() -> Clustering:
+            result = self._limited(k, power, located, quotas, sites)
+            grid, found = self._coordinates, np.asarray(result.centers)
+            centers = as_given(found, grid, self.columns, fixed, candidates)
+            rule = result.rule and replace(result.rule, centers=centers)
+            return self._described(replace(result, centers=centers, rule=rule))
+
+        return self._answer(Clustering, solve)
+
+    def _limited(
+        self, k: int, power: int, start: Floats | None, quotas: Quotas, sites: Sites
+    ) -> Clustering:
+        """The centers with no limits are where the search begins, and their doubts are its own."""
+        (sample, partition), grid = self._evidence(), self._coordinates
+        groups = None if quotas.slack is None else self._groups()
+        free = self._solve(k, power, start)
+        ideal = grid.locate(free.centers)
+        if partition is None:
+            picture = Picture.of_sample(sample, grid, power, groups)
+        else:
+            picture = Picture.of_cells(partition, ideal, power, groups)
+        centers = limited.at_sites(picture, ideal, k, sites)
+        if quotas:
+            labels = groups.labels if groups else None
+            placed = limited.placed_under(quotas, labels, picture, centers, sites, start is None)
+            result = limited.with_quotas(self._evaluate(placed.centers, power), picture, placed)
+            result = replace(result, rule=limited.rule_of(quotas, labels, picture, placed))
+        else:
+            result = self._evaluate(limited.without_repeats(centers), power)
+        result = limited.as_flattered_as(free, self._evaluate(ideal, power), result)
+        doubts = [*free.warnings, *checks.unmatched_deletes(picture.sample.unmatched)]
+        return checks.warned(limited.largest_first(result), doubts)
 
     def _described(self, result: Clustering) -> Clustering:
         return self._kept_rows.describe(result) if self._kept_rows else result

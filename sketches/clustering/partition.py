@@ -47,6 +47,9 @@ class Partition:
     drift: float = 0.0
     """The share of a point's squared distance from its anchor that its cell has in common."""
 
+    sources: Ints | None = None
+    """Which of the cells that it was made of come first in `cells`. Single points follow them."""
+
     @classmethod
     def of(
         cls,
@@ -80,7 +83,20 @@ class Partition:
         points = Clouds.of_points(sample.points[alone], copies[alone])
         sample = replace(sample, chances=np.where(alone, 1.0, sample.chances), unmatched=unmatched)
         radii = np.append(np.broadcast_to(radii, len(live))[live], np.zeros(len(points)))
-        return cls(Clouds.joined(rest[live], points), sample, homes, grid, radii)
+        joined = Clouds.joined(rest[live], points)
+        return cls(joined, sample, homes, grid, radii, sources=np.flatnonzero(live))
+
+    def totals(self, of_cells: Floats, of_points: Floats, homes: Ints) -> Floats:
+        """Quantities' totals over its cells, with a column for each.
+
+        They come from those over the cells that it was made of, the sampled points' own values,
+        and the `homes` that it was given.
+        """
+        alone = ~self.drawn
+        singles, inside = of_points[:, alone] * self.sample.rows.weights[alone], homes[alone] >= 0
+        rest = of_cells.T.copy()
+        np.subtract.at(rest, homes[alone][inside], singles.T[inside])
+        return np.hstack([rest[self.sources].T, singles])
 
     def half(self, parity: int) -> Self:
         """The same cells, with every other one of the drawn points. They are in order of hash."""

@@ -244,11 +244,11 @@ class Pricing:
     def _apart(self) -> Floats:
         """The distance between each cell's nearest two centers, or 0 if there is only one."""
         owners = self._nearest[0]
-        rivals = _runners_up(self.partition.cells.means, self.centers, owners)
+        rivals = runners_up(self.partition.cells.means, self.centers, owners)
         return np.asarray(np.linalg.norm(self.centers[rivals] - self.centers[owners], axis=1))
 
 
-def _runners_up(points: Floats, centers: Floats, owners: Ints) -> Ints:
+def runners_up(points: Floats, centers: Floats, owners: Ints) -> Ints:
     """Each point's nearest center but its owner."""
     middle, found = centers.mean(axis=0), []
     centers = centers - middle

@@ -14,6 +14,7 @@ from pointsketch.sketches.base.notices import (
 )
 from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
+from pointsketch.sketches.constraints.rule import PriceRule
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import PointSet, nearest
@@ -64,6 +65,8 @@ class Clustering(Result):
             nearest first, each a dict of those columns.
         means: If it keeps measures, each one's mean for each center, or None where none is known.
         mean_intervals: Likewise, the two ends of a 95% interval around each of `means`.
+        rule: Under a least size, a capacity or a slack, the `PriceRule` that keeps them. The cost,
+            sizes and means are then those of the points where it sends them.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch, Grid
@@ -80,6 +83,7 @@ class Clustering(Result):
     examples: list[list[dict[str, str | None]]] | None = None
     means: dict[str, list[float | None]] | None = None
     mean_intervals: dict[str, list[list[float] | None]] | None = None
+    rule: PriceRule | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

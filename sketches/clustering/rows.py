@@ -11,14 +11,16 @@ from pointsketch.sketches.base.notices import (
     PRIMARY_KEY,
     Notice,
 )
+from pointsketch.sketches.clustering.means import Borders, Mean, sampled_mean
+from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.coordinates import Coordinates
-from pointsketch.sketches.core.distances import nearest
+from pointsketch.sketches.core.distances import distances, nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import Kept
 from pointsketch.sketches.tables.records import Rows
-from pointsketch.sketches.tables.sample import Sample, margin_of
+from pointsketch.sketches.tables.sample import Sample
 
 EXAMPLES = 3
 
@@ -42,6 +44,14 @@ class KeptRows:
     deleted: Floats
     """The points of the rows that are known to have been deleted without having been inserted."""
 
+    partition: Partition | None = None
+    moments: Floats | None = None
+    """For each measure and each of its cells: the count, the sum and the sum of squares. They are
+    NaN where they are not known."""
+
+    groups: Ints | None = None
+    """Each row's, if the sketch has groups."""
+
     @classmethod
     def on_grid(cls, sample: Sample, kept: Kept, grid: Grid, deleted: Rows) -> tuple[Self, Sample]:
         """For rows that begin with a grid point. With it comes the sample of the points alone.
@@ -59,7 +69,8 @@ class KeptRows:
         """The result with its clusters' examples and means."""
         if result.centers is None:
             return result
-        owners, spans = nearest(self.points, self.grid.locate(result.centers))
+        centers = self.grid.locate(result.centers)
+        owners, spans = self._owners(result, self.points, self.groups)
         order = np.lexsort((spans, owners))
         order = order[self._surely_live[order]]
         members = np.split(order, np.searchsorted(owners[order], np.arange(1, len(result.centers))))
@@ -67,9 +78,13 @@ class KeptRows:
             result = replace(result, examples=[self.texts(own[:EXAMPLES]) for own in members])
         if self.kept.measures:
             numbers = self.kept.numbers(self.sample.rows.columns)
+            borders = None
+            if self.partition is not None:
+                of_cells = self._owners(result, self.partition.cells.means, None)[0]
+                borders = Borders(self.partition, centers, of_cells, owners, result.rule is None)
             found = {
-                name: [self._mean(values, own) for own in members]
-                for name, values in zip(self.kept.measures, numbers, strict=True)
+                name: self._means(number, numbers[number], members, borders)
+                for number, name in enumerate(self.kept.measures)
             }
             means = {name: [mean for mean, _ in each] for name, each in found.items()}
             intervals = {name: [ends for _, ends in each] for name, each in found.items()}
@@ -91,17 +106,24 @@ class KeptRows:
             return np.ones(len(self.sample), bool)
         return np.asarray(nearest(self.points, self.deleted)[1] > 0)
 
-    def _mean(self, values: Floats, members: Ints) -> tuple[float | None, list[float] | None]:
-        """The members' weighted mean, and a 95% interval, which takes at least two of a sample."""
-        members = members[np.isfinite(values[members])]
-        if not len(members):
-            return None, None
-        shares = self.sample.weights[members] / self.sample.weights[members].sum()
-        mean = float(shares @ values[members])
-        if self.sample.exact:
-            return mean, [mean, mean]
-        if len(members) < 2:
-            return mean, None
-        margin = margin_of(shares * (values[members] - mean), self.sample.chances[members])
-        margin *= 1 + 3 / (len(members) - 1) ** 1.5 + 1 / len(members)  # about as Student's t
-        return mean, [mean - margin, mean + margin]
+    def _owners(
+        self, result: Clustering, points: Floats, groups: Ints | None
+    ) -> tuple[Ints, Floats]:
+        """Each point's center, and the distance to it."""
+        centers, rule = self.grid.locate(result.centers), result.rule
+        if rule is None:
+            return nearest(points, centers)
+        spans = distances(points, centers)
+        prices = (
+            rule.prices[:, groups] if rule.groups and groups is not None else rule.prices[:, :1]
+        )
+        costs = (self.grid.lengths(spans) * self.grid.resolution) ** rule.power
+        owners = (costs + prices).argmin(axis=0)
+        return owners, spans[owners, np.arange(len(points))]
+
+    def _means(
+        self, measure: int, values: Floats, members: list[Ints], borders: Borders | None
+    ) -> list[Mean]:
+        if borders is None or self.moments is None or np.isnan(self.moments[measure]).any():
+            return [sampled_mean(self.sample, values, own) for own in members]
+        return borders.means(self.moments[measure], values)

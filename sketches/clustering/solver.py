@@ -26,6 +26,9 @@ _MOST_BREATHS = 12
 _MOST_STARTS, _START_WORK = 10, 300_000
 """A small problem is seeded several times, since that is cheap."""
 
+_STARTS_BESIDE = 6
+"""Beside fixed centers, so many seedings compete with the centers that would be best without."""
+
 _FEW_PER_CENTER, _MOST_MERGED = 4, 400
 """With so few points for each center, seeds that are drawn often pair the wrong ones. On weighted
 Gaussian points, merging saved up to 29% at 1.2 points for each center, and up to 3% at 4. Its time
@@ -79,6 +82,16 @@ def solve(
         if cost < (1 - _ROUGH) * search.refine(best, _FINE)[1]:
             return search.breathe(merged, cost)
     return best
+
+
+def solve_beside(search: "LocalSearch", start: Floats) -> Floats:
+    """As many centers as `start` has, which begins with the search's fixed ones."""
+    fixed, count = start[: search.fixed], len(start) - search.fixed
+    if not count:
+        return fixed
+    seeds = [start, *(search.grow(fixed, count) for _ in range(_STARTS_BESIDE))]
+    best = search.breathe(*min((search.refine(s, _ROUGH) for s in seeds), key=lambda f: f[1]))
+    return np.vstack([fixed, best[len(fixed) :]])
 
 
 def by_sensitivity(
@@ -143,6 +156,7 @@ class LocalSearch:
 
     With `variances`, each point is the mean of a cloud, whose members are taken to lie at the
     root of their mean squared distance from a center. That is all but true in high dimension.
+    The first `fixed` centers neither move nor go.
     """
 
     def __init__(
@@ -152,7 +166,9 @@ class LocalSearch:
         power: int,
         project: Project = np.asarray,
         variances: Floats | None = None,
+        fixed: int = 0,
     ) -> None:
+        self.fixed = fixed
         self._points = points
         self._weights = weights
         self._power = power
@@ -166,7 +182,7 @@ class LocalSearch:
     def breathe(self, best: Floats, least: float, tolerance: float = _ROUGH) -> Floats:
         """Improve centers that cost `least` by adding a few and taking as many away, in turn."""
         k = len(best)
-        depth = min(math.ceil(math.sqrt(k)) + 1, len(self._points) - k)
+        depth = min(math.ceil(math.sqrt(k)) + 1, max(len(self._points) - k + self.fixed, 0))
         for _ in range(_MOST_BREATHS):
             more, _ = self.refine(self.grow(best, depth), tolerance)
             centers, cost = self.refine(self.shrink(more, k), tolerance)
@@ -220,14 +236,14 @@ class LocalSearch:
         while len(centers) > k:
             owners, first, second = self._assignment.anew(centers)
             losses = self._weights * (self._costs(second) - self._costs(first))
-            keep, spared = np.ones(len(centers), bool), set()
+            keep, spared = np.ones(len(centers), bool), set(range(self.fixed))
             for center in np.argsort(np.bincount(owners, losses, len(centers)), kind="stable"):
                 if center not in spared:
                     keep[center] = False
                     if keep.sum() == k:
                         break
                     gaps = np.square(centers - centers[center]).sum(axis=1)
-                    spared.add(np.where(keep, gaps, np.inf).argmin())
+                    spared.add(int(np.where(keep, gaps, np.inf).argmin()))
             centers = centers[keep]
         return centers
 
@@ -247,6 +263,7 @@ class LocalSearch:
         blurred = squares + self._variances
         moved = recenter(self._points, self._weights, owners, blurred, centers, self._power)
         moved = self._project(moved)
+        moved[: self.fixed] = centers[: self.fixed]
         _undo_small_moves(moved, centers, self._weights, owners, squares, tolerance)
         return moved
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pointsketch.sketches.base.arrays import Bools, Floats
+from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.clustering import doubts
 from pointsketch.sketches.clustering.clouds import Clouds
 from pointsketch.sketches.clustering.partition import Partition
@@ -46,6 +46,13 @@ _VAGUE = 5
 
 _ROUND = 3
 """A cell with more than this times the usual variance may be several clusters, and is no ball."""
+
+_BLUNT = 1.15
+"""Cells that cost this many times what their points do, if each goes whole to a center, cannot show
+where a border lies. Those of a guide that suits its rows gave 1.00 to 1.07."""
+
+_MOST_DETAIL = 30_000
+"""The most points times groups into which cells are blurred for a search under quotas."""
 
 _LEAST_SHOWN, _AMPLE = 3, 20
 """With fewer sampled points for each center than the first, the sample is not worth solving on.
@@ -92,6 +99,21 @@ def coreset(partition: Partition, centers: Floats, power: int) -> Clouds:
         settled = Pricing(partition, centers, power).settled
         whole = _sharp(partition, centers, power, small=0.0) | (whole & settled)
     return _picture(partition, whole)[0]
+
+
+def detailed(partition: Partition, centers: Floats, power: int, groups: int) -> tuple[Clouds, Ints]:
+    """A picture through which a border can pass anywhere, and the cell of each of its clouds.
+
+    `centers` are good ones, as many as will be sought.
+    """
+    cells, pricing = partition.cells, Pricing(partition, centers, power)
+    as_wholes = cells.costs(nearest(cells.means, centers)[1] ** 2, power).sum()
+    if as_wholes > _BLUNT * pricing.price.cost:
+        picture, _, homes = _shown(partition, _sharp(partition, centers, power))
+        return picture[picture.weights > 0], homes[picture.weights > 0]
+    is_small = groups * _SOFT_POINTS * len(centers) <= _MOST_DETAIL
+    blurred = _blurred(partition, centers) if is_small else None
+    return blurred[:2] if blurred else (cells, np.arange(len(cells)))
 
 
 def _result(pricing: Pricing, count: int, optimism: float) -> Clustering:
@@ -149,12 +171,24 @@ def _softened(partition: Partition, centers: Floats, power: int, start: Floats |
     If the sample shows that the cells are all long in one way, so are the balls. Then, or if ε is
     small, centers that had no `start` may also move from one cluster to another.
     """
+    if (blurred := _blurred(partition, centers)) is None:
+        return centers
+    picture, _, are_long = blurred
+    search = _search(partition, picture, power)
+    centers, cost = search.refine(centers, 5e-5)
+    searches = start is None and (are_long or 0 < partition.epsilon < _SOFT_SEARCH)
+    has_room = len(partition.cells) > len(centers)
+    return search.breathe(centers, cost, 5e-5) if searches and has_room else centers
+
+
+def _blurred(partition: Partition, centers: Floats) -> tuple[Clouds, Ints, bool] | None:
+    """The picture with such balls, the cell of each of its clouds, and whether they are long."""
     cells, grid, k = partition.cells, partition.grid, len(centers)
     size = min(_SOFT_POINTS * k, _SOFT_WORK // (k * grid.dimension))
     round_ = (cells.variances > 0) & (cells.variances <= _ROUND * partition.usual_variance)
     round_ &= ~partition.unexplained
     if grid.dimension > _SOFT_COLUMNS or size < _SOFT_POINTS * k / 4 or not round_.any():
-        return centers
+        return None
     cost = cells.costs(nearest(cells.means, centers)[1] ** 2, 2).sum()
     within = cells.costs(np.zeros(len(cells)), 2)[round_].sum()
     directions, lengthwise = _directions(partition, round_)
@@ -162,10 +196,9 @@ def _softened(partition: Partition, centers: Floats, power: int, start: Floats |
     pairs = np.rint(cells.weights * size / (2 * cells.weights.sum())).clip(min=1).astype(np.int64)
     balls = replace(cells, variances=cells.variances * _SOFT_SHARE)[round_].split(pairs[round_])
     soft = Clouds.of_points(*balls.as_points(grid, directions if are_long else None))
-    search = _search(partition, Clouds.joined(cells[~round_], soft), power)
-    centers, cost = search.refine(centers, 5e-5)
-    searches = start is None and (are_long or 0 < partition.epsilon < _SOFT_SEARCH)
-    return search.breathe(centers, cost, 5e-5) if searches and len(cells) > k else centers
+    of_balls = np.repeat(np.flatnonzero(round_), pairs[round_])
+    homes = np.concatenate([np.flatnonzero(~round_), of_balls, of_balls])
+    return Clouds.joined(cells[~round_], soft), homes, bool(are_long)
 
 
 def _directions(partition: Partition, among: Bools) -> tuple[Floats, float]:
@@ -302,9 +335,14 @@ def _sharp(partition: Partition, centers: Floats, power: int, small: float = _SM
 
 
 def _picture(partition: Partition, whole: Bools) -> tuple[Clouds, Bools]:
+    return _shown(partition, whole)[:2]
+
+
+def _shown(partition: Partition, whole: Bools) -> tuple[Clouds, Bools, Ints]:
     """These cells as clouds, and the others as their sampled points, which take their count.
 
-    Mass that the sample does not explain stays a cloud. The mask tells which clouds those are.
+    Mass that the sample does not explain stays a cloud. The mask tells which clouds those are, and
+    the indices tell each cloud's cell.
     """
     cells, points, homes = partition.cells, partition.sample.points, partition.homes
     heavy, shown = partition.unexplained, ~whole[homes]
@@ -316,4 +354,5 @@ def _picture(partition: Partition, whole: Bools) -> tuple[Clouds, Bools]:
     beside = shown & heavy[homes]
     rest = cells.without(points[beside], weights[beside], homes[beside])[whole | heavy]
     picture = Clouds.joined(rest, Clouds.of_points(points[shown], weights[shown]))
-    return picture, np.append(heavy[whole | heavy], np.zeros(shown.sum(), bool))
+    are_heavy = np.append(heavy[whole | heavy], np.zeros(shown.sum(), bool))
+    return picture, are_heavy, np.append(np.flatnonzero(whole | heavy), homes[shown])

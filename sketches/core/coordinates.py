@@ -17,6 +17,9 @@ class Coordinates(Protocol):
     def metric(self) -> str: ...
 
     @property
+    def scale(self) -> tuple[float, ...]: ...
+
+    @property
     def resolution(self) -> float: ...
 
     @property

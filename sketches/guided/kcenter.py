@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from pointsketch.sketches.base.limits import MAX_K, at_least, whole
+from pointsketch.sketches.constraints.quotas import check_groups, labels_of
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.guided import rings
 from pointsketch.sketches.guided.guide import MAX_ANCHORS, Places
 from pointsketch.sketches.guided.sketch import GuidedSketch, GuidedSpec, anchors_for
-from pointsketch.sketches.kcenter.sketch import CoveringSketch, check_groups, group_bits, labels_of
+from pointsketch.sketches.kcenter.sketch import CoveringSketch, group_bits
 from pointsketch.sketches.kcenter.summary import Balls
 from pointsketch.sketches.tables.records import Block, Rows
 from pointsketch.sketches.tables.store import Shapes

@@ -18,14 +18,13 @@ from pointsketch.sketches.base.arrays import Columns, Floats, Ints
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.base.jit import kernel
 from pointsketch.sketches.base.limits import whole
+from pointsketch.sketches.constraints.quotas import GROUP_BITS
 from pointsketch.sketches.kcenter.summary import Balls
 from pointsketch.sketches.tables import field, peeling
 from pointsketch.sketches.tables.hashing import mix, salts
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Layout, Rows, padded, weigh
 from pointsketch.sketches.tables.store import Shapes, Tables
-
-GROUP_BITS = 6
 
 _KEY_BITS = (32, 22, GROUP_BITS)
 """A cell's key is a 54-bit hash of its coordinates, and a group."""

@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
-from pointsketch.sketches.base.errors import NoAnswerError
 from pointsketch.sketches.base.notices import (
     Notice,
     Setting,
 )
+from pointsketch.sketches.constraints.quotas import Quotas
+from pointsketch.sketches.constraints.sites import Sites
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.distances import PointSet, distances
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
-from pointsketch.sketches.kcenter import constraints, solver, witnesses
-from pointsketch.sketches.kcenter.constraints import Constraint
+from pointsketch.sketches.kcenter import constraints, siting, solver, witnesses
 from pointsketch.sketches.kcenter.rule import AssignmentRule, fit_prices, shares_at
 from pointsketch.sketches.kcenter.summary import Summary
 from pointsketch.sketches.tables.sample import Sample
@@ -58,7 +58,7 @@ class Covering(Result):
         centers: One in each row, the largest cluster first.
         sizes: The estimated number of points of each.
         outliers: The live points that were set aside.
-        rule: Under a capacity or a slack, the `AssignmentRule` that keeps it.
+        rule: Under a least size, a capacity or a slack, the `AssignmentRule` that keeps them.
 
     Example:
         >>> from pointsketch.sketches import Grid, KCenterSketch
@@ -103,10 +103,10 @@ class Queries:
     epsilon: float | None = None
     """The relative error that the sketch was sized for, if any."""
 
-    def kcenter(self, k: int, outliers: int) -> Covering:
+    def kcenter(self, k: int, outliers: int, sites: Sites) -> Covering:
         summary, seen = self.summary, self.summary.weighted
         points, weights = summary.points[seen], summary.weights[seen]
-        centers = solver.solve(points, weights, k, outliers, self.grid.project)
+        centers = siting.solve(points, weights, k, outliers, sites, self.grid.project)
         owners, first, second = PointSet(summary.points).two_nearest(centers)
         spans, reaches = np.sqrt(first), summary.reaches(centers)
         radius, _ = solver.trim(spans[seen], weights, outliers)
@@ -129,20 +129,6 @@ class Queries:
         )
         in_doubt = in_doubt and upper > _FAR_BEYOND * radius
         return self._qualified(result, k + outliers, "radius" if in_doubt else None)
-
-    def capacitated(self, k: int, capacity: int) -> Covering:
-        if k * capacity < self.count:
-            raise NoAnswerError(
-                f"infeasible: {k} centers of capacity {capacity:,} cannot take {self.count:,} "
-                f"points; raise the capacity to {-(-self.count // k):,}, or raise k"
-            )
-        constraint = Constraint.capacity(k, capacity / self.count * (1 + 1e-9))
-        return self._constrained(k, constraint, None)
-
-    def fair(self, k: int, slack: float, labels: Sequence[str]) -> Covering:
-        shares = np.bincount(self.summary.groups, self.summary.counts, len(labels))
-        shares = shares / shares.sum()
-        return self._constrained(k, Constraint.fairness(k, shares, slack + 1e-9), labels)
 
     def diameter(self) -> Extreme:
         summary, real = self.summary, np.flatnonzero(self.summary.real)
@@ -170,18 +156,25 @@ class Queries:
         result = Extreme(**figures, points=self.grid.restore(summary.points[[far]]))
         return self._qualified(result, len(others), "distance" if in_doubt else None)
 
-    def _constrained(
-        self, k: int, constraint: Constraint, labels: Sequence[str] | None
+    def constrained(
+        self, k: int, quotas: Quotas, labels: Sequence[str] | None, sites: Sites
     ) -> Covering:
+        """`labels` are the groups, if there is a slack."""
         summary, seen = self.summary, self.summary.weighted
         groups = summary.groups if labels else np.zeros_like(summary.groups)
+        counts = np.bincount(groups, summary.counts, len(labels or " "))
+        quotas.check(k, counts, labels)
+        exact = quotas.constraint(k, counts)
+        constraint = replace(exact, limits=exact.limits + 1e-9 / k)  # for the shares' rounding
         shares = summary.weights[seen] / summary.weights.sum()
-        found = constraints.solve(summary.points[seen], shares, groups[seen], k, constraint)
+        found = constraints.solve(summary.points[seen], shares, groups[seen], k, constraint, sites)
         centers = self.grid.project(found)
         chords = distances(summary.points[seen], centers)
-        radius = constraint.least_radius(chords, shares, groups[seen])
+        radius = constraints.least_radius(constraint, chords, shares, groups[seen])
         reaches = distances(summary.middles, centers) + summary.radii
-        upper = constraint.least_radius(reaches, summary.counts / summary.counts.sum(), groups)
+        upper = constraints.least_radius(
+            constraint, reaches, summary.counts / summary.counts.sum(), groups
+        )
         # Many points of a lattice may lie at just the radius, and rounding must shut none out.
         reach = float(self.grid.lengths(radius + 2 * checks.rounding(self.grid)))
         spans = self.grid.lengths(chords)

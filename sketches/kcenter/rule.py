@@ -8,14 +8,12 @@ import numpy as np
 import scipy
 
 from pointsketch.sketches.base.arrays import Floats, Ints
-from pointsketch.sketches.base.errors import BadRowsError
 from pointsketch.sketches.base.jit import kernel
-from pointsketch.sketches.core.distances import distances
-from pointsketch.sketches.core.grid import scaled
-from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
+from pointsketch.sketches.constraints.quotas import Constraint
+from pointsketch.sketches.constraints.rule import codes_of, spans_of
+from pointsketch.sketches.core.metrics import EUCLIDEAN
 from pointsketch.sketches.core.results import Plain
 from pointsketch.sketches.core.updates import as_weights
-from pointsketch.sketches.kcenter.constraints import Constraint
 
 SHARPNESS = 8.0
 """A center at the full radius is e^8 times less likely than one nearby at the same price."""
@@ -70,30 +68,9 @@ class AssignmentRule(Plain):
         """
         spans = spans_of(self, points)
         count = spans.shape[1]
-        codes = (
-            np.zeros(count, int) if self.groups is None else group_codes(groups, self.groups, count)
-        )
+        codes = codes_of(self, groups, count)
         chances = shares_at(spans, self.radius, np.asarray(self.prices, float), codes)
         return rounded(np.ascontiguousarray(chances.T), as_weights(weights, count), codes)
-
-
-def spans_of(rule: AssignmentRule, points: Any) -> Floats:
-    """The (centers, points) matrix of distances, in the rule's metric."""
-    located, centers = (scaled(rows, rule.scale, rule.metric) for rows in (points, rule.centers))
-    return np.asarray(metric_named(rule.metric).lengths(distances(located, centers)))
-
-
-def group_codes(labels: Any, known: Sequence[str], rows: int) -> Ints:
-    """The index in `known` of each row's label; a single label stands for all rows."""
-    given = np.broadcast_to(np.asarray(labels).astype(str), rows)
-    order = np.argsort(known)
-    codes = order[np.searchsorted(known, given, sorter=order).clip(max=len(known) - 1)]
-    if (unknown := np.flatnonzero(np.asarray(known)[codes] != given)).size:
-        choices = ", ".join(known)
-        raise BadRowsError(
-            {int(i): f"group {str(given[i])!r} is none of {choices}" for i in unknown}
-        )
-    return np.asarray(codes)
 
 
 def shares_at(spans: Floats, radius: float, prices: Floats, groups: Ints) -> Floats:

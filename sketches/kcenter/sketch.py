@@ -3,51 +3,49 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns
-from pointsketch.sketches.base.errors import ONE_SIZE, BadRowsError, InputError
+from pointsketch.sketches.base.errors import ONE_SIZE, InputError
 from pointsketch.sketches.base.limits import (
     MAX_K,
     MAX_MEMORY,
     at_least,
     check_epsilon,
     memory_for,
+    positive,
     whole,
 )
+from pointsketch.sketches.constraints.quotas import (
+    GROUP_BITS,
+    MOST_CENTERS,
+    NEEDS_GROUPS,
+    Quotas,
+    check_groups,
+    group_codes,
+    labels_of,
+    unknown_groups,
+)
+from pointsketch.sketches.constraints.sites import Sites, as_given
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
 from pointsketch.sketches.core.spec import added_later
 from pointsketch.sketches.core.updates import Updates
-from pointsketch.sketches.kcenter.cover import GROUP_BITS, Cover
+from pointsketch.sketches.kcenter.cover import Cover
+from pointsketch.sketches.kcenter.fewest import fewest_within
 from pointsketch.sketches.kcenter.queries import Covering, Extreme, Queries
-from pointsketch.sketches.kcenter.rule import group_codes
 from pointsketch.sketches.kcenter.summary import Balls, Summary
 from pointsketch.sketches.tables.projection import Projection
 from pointsketch.sketches.tables.records import Block, Rows
 from pointsketch.sketches.tables.store import Shapes
 
-MAX_GROUPS: int = 2**GROUP_BITS
-
 _LOG_N = 32
 _LEAST_AXES, _LEAST_CELLS = 4, 512
 _USUAL_DOUBLING, _CELLS_PER_PIECE = 2.0, 3
 """Scales are a factor of 2 apart, so the finest that decodes may fill only part of its table."""
-
-_MOST_CONSTRAINED_K = 200
-
-
-def labels_of(groups: Sequence[Any] | None) -> tuple[str, ...] | None:
-    """The groups as a spec keeps them."""
-    return None if groups is None else tuple(sorted({str(label) for label in groups}))
-
-
-def check_groups(labels: tuple[str, ...] | None) -> None:
-    if labels is not None:
-        whole("the number of groups", len(labels), 1, MAX_GROUPS)
 
 
 def group_bits(labels: tuple[str, ...] | None) -> tuple[int, ...]:
@@ -116,20 +114,32 @@ class CoveringSketch(SampledSketch[G]):
     """The k-center queries, for any sketch that can put the points it did not sample in balls."""
 
     def kcenter(
-        self, k: int, *, outliers: int = 0, capacity: int | None = None, slack: float | None = None
+        self,
+        k: int | None = None,
+        *,
+        radius: float | None = None,
+        outliers: int = 0,
+        fixed_centers: Any = None,
+        candidates: Any = None,
+        min_size: int | None = None,
+        capacity: int | None = None,
+        slack: float | None = None,
     ) -> Covering:
         """At most k centers that leave every live point within a small radius.
 
-        Give at most one of `outliers`, `capacity` and `slack`.
-
         Args:
-            k: The number of centers; at most 200 with a capacity or a slack.
-            outliers: This many points may be left out.
+            k: The number of centers; at most 200 with one of the last three.
+            radius: In place of k: find as few centers as leave every point within this distance.
+            outliers: This many points may be left out. It cannot go with the last three.
+            fixed_centers: Centers that must be among the k.
+            candidates: The only places where any other center may be.
+            min_size: Each of exactly k centers takes at least this many points.
             capacity: No center takes more points than this.
             slack: Each group's share of every cluster is within 1 ± slack times its overall share.
 
         Returns:
-            The centers, their radius, and certain bounds.
+            The centers, their radius, and certain bounds. If the arguments cannot all hold, its
+            `status` says which fail.
 
         Raises:
             InputError: An argument is out of range, or `slack` is given and there are no groups.
@@ -139,20 +149,39 @@ class CoveringSketch(SampledSketch[G]):
             >>> sketch.insert([0, 10, 50, 54])
             >>> sketch.kcenter(2).centers.tolist()
             [[5.0], [52.0]]
+            >>> len(sketch.kcenter(radius=3).centers)
+            3
         """
-        if [outliers != 0, capacity is not None, slack is not None].count(True) > 1:
-            raise InputError("give only one of outliers, capacity and slack")
-        k = whole("k", k, 1, MAX_K if capacity is None and slack is None else _MOST_CONSTRAINED_K)
-        if capacity is not None:
-            most = whole("capacity", capacity, 1, 2**60)
-            return self._answer(Covering, lambda: self._queries().capacitated(k, most))
-        if slack is not None:
-            if not (labels := self._labels):
-                raise InputError("slack needs a sketch that was made with groups")
-            within = at_least("slack", slack, 0)
-            return self._answer(Covering, lambda: self._queries().fair(k, within, labels))
-        outliers = whole("outliers", outliers, 0, 2**40)
-        return self._answer(Covering, lambda: self._queries(outliers).kcenter(k, outliers))
+        quotas = Quotas.of(min_size, capacity, slack)
+        sites = Sites.of(fixed_centers, candidates, self.grid.locate)
+        outliers, most = whole("outliers", outliers, 0, 2**40), MOST_CENTERS if quotas else MAX_K
+        if (k is None) == (radius is None):
+            raise InputError("give either k or a radius")
+        if outliers and quotas:
+            raise InputError("outliers cannot go with a least size, a capacity or a slack")
+        if slack is not None and not self._labels:
+            raise InputError(NEEDS_GROUPS)
+        count = sites.centers_for(most if k is None else whole("k", k, 1, most))
+        reach = None if radius is None else positive("radius", radius)
+
+        def solve() -> Covering:
+            queries, labels = self._queries(outliers), None if slack is None else self._labels
+
+            def with_centers(k: int) -> Covering:
+                if quotas:
+                    return queries.constrained(k, quotas, labels, sites)
+                return queries.kcenter(k, outliers, sites)
+
+            if reach is None:
+                result = with_centers(count)
+            else:
+                result = fewest_within(reach, with_centers, queries, count, quotas, sites)
+            found = np.asarray(result.centers)
+            centers = as_given(found, self.grid, self.columns, fixed_centers, candidates)
+            rule = result.rule and replace(result.rule, centers=centers)
+            return replace(result, centers=centers, rule=rule)
+
+        return self._answer(Covering, solve)
 
     def diameter(self) -> Extreme:
         """The greatest distance between two live points, and two that attain the estimate.
@@ -185,13 +214,7 @@ class CoveringSketch(SampledSketch[G]):
         return self._answer(Extreme, lambda: self._queries().furthest(located))
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
-        reasons = dict(super().screen(updates))
-        try:
-            if self._labels:
-                group_codes(updates.groups, self._labels, np.size(updates.groups))
-        except BadRowsError as error:
-            reasons |= error.reasons
-        return reasons
+        return {**super().screen(updates), **unknown_groups(updates.groups, self._labels)}
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -231,7 +254,7 @@ class KCenterSketch(CoveringSketch[KCenterSpec], kind="kcenter", spec=KCenterSpe
         k: With the next four, it chooses the dimension in which cells are taken. Queries may ask
             for any values.
         outliers: How many points a query will set aside.
-        constrained: Whether a query will have a capacity.
+        constrained: Whether a query will have a least size or a capacity.
         alpha: The paper's α. A larger one takes fewer dimensions, but no less memory.
         doubling_dimension: A bound on the data's own dimension, if one is known.
         epsilon: Size the sketch for a radius within 1 + ε of what the solver finds on all points,

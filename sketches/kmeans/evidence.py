@@ -8,6 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints, dot
 from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError, refuse_many_unmatched
+from pointsketch.sketches.clustering.limited import Groups
 from pointsketch.sketches.clustering.partition import SMALLER_EPSILON, Partition
 from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.core.results import EMPTY
@@ -15,6 +16,7 @@ from pointsketch.sketches.kmeans.holding import Holding
 from pointsketch.sketches.kmeans.loose import LooseRows
 from pointsketch.sketches.kmeans.space import RoundedSpace, Space
 from pointsketch.sketches.kmeans.spec import KMeansSpec
+from pointsketch.sketches.kmeans.tallies import LEAST_SUMMED
 from pointsketch.sketches.tables.records import Rows
 from pointsketch.sketches.tables.sample import Sample
 
@@ -55,6 +57,7 @@ class Evidence:
     sample: Sample
     partition: Partition | None
     kept_rows: KeptRows | None
+    groups: Groups | None
 
     @classmethod
     def of(cls, holding: Holding, spec: KMeansSpec, count: int) -> Self:
@@ -69,15 +72,11 @@ class Evidence:
         words = few.columns[len(few.columns) - spec.placed.kept_words :].T
         rows = LooseRows.joined([loose, LooseRows(located.points, words, few.weights)])
         space = _rounded(spec.space, np.abs(few.weights), located.roundings, count)
-        sample, kept_rows = PointSample.of(rows), None
-        if spec.kept:  # a delete needs to match no more than its point
-            deleted = rows.points[rows.weights < 0].astype(np.float64)
-            kept_rows = KeptRows(sample, sample.points, spec.kept, space, deleted)
+        sample = carrying = PointSample.of(rows)
+        if spec.placed.kept_words:  # a delete needs to match no more than its point
             sample = PointSample.of(replace(rows, kept=rows.kept[:, :0]).net())
-        refuse_many_unmatched(
-            max(sample.unmatched, kept_rows.sample.unmatched if kept_rows else 0), count
-        )
-        return cls(space, sample, None, kept_rows)
+        refuse_many_unmatched(max(sample.unmatched, carrying.unmatched), count)
+        return cls(space, sample, None, *_carried(spec, space, carrying, rows))
 
     @classmethod
     def _sampled(cls, holding: Holding, spec: KMeansSpec, loose: LooseRows, count: int) -> Self:
@@ -99,9 +98,36 @@ class Evidence:
         homes = np.append(cells.find(located.cells), np.full(len(whole), -1))
         partition = Partition.of(cells.clouds, sample, homes, space, radii=2 * found.reaches)
         partition = replace(partition, epsilon=spec.known_epsilon, remedy=_REMEDY)
-        deleted = loose.points[loose.weights < 0].astype(np.float64)
-        kept = KeptRows(sample, sample.points, spec.kept, space, deleted) if spec.kept else None
-        return cls(space, sample, partition, kept)
+        tallies = None
+        if spec.placed.tallies.width:
+            of_rows = spec.placed.tallies.of_rows(sample.rows.columns)
+            tallies = partition.totals(found.tallies, of_rows, homes)
+        carried = _carried(spec, space, sample, loose, partition, tallies)
+        return cls(space, sample, partition, *carried)
+
+
+def _carried(
+    spec: KMeansSpec,
+    space: Space,
+    sample: Sample,
+    whole: LooseRows,
+    partition: Partition | None = None,
+    tallies: Floats | None = None,
+) -> tuple[KeptRows | None, Groups | None]:
+    """What the sample's rows carry beside their points. `whole` are the net rows that are known."""
+    groups, codes, moments, count = None, None, None, len(spec.groups or ())
+    if spec.groups:
+        codes = sample.rows.columns[0].astype(np.int64).clip(max=count - 1)
+        groups = Groups(spec.groups, sample, codes, None if tallies is None else tallies[:count])
+    if not spec.kept:
+        return None, groups
+    if tallies is not None and spec.kept.measures:
+        moments = tallies[count:].reshape(len(spec.kept.measures), 3, -1)
+        largest = np.nan_to_num(np.abs(spec.kept.numbers(sample.rows.columns))).max(axis=1)
+        moments[(largest > 0) & (largest < LEAST_SUMMED)] = np.nan
+    deleted = whole.points[whole.weights < 0].astype(np.float64)
+    kept = KeptRows(sample, sample.points, spec.kept, space, deleted, partition, moments, codes)
+    return kept, groups
 
 
 def _rounded(space: Space, weights: Ints, roundings: Floats, count: int) -> RoundedSpace:

@@ -21,6 +21,7 @@ from pointsketch.sketches.core.updates import Updates
 from pointsketch.sketches.guided.cells import Cells
 from pointsketch.sketches.kmeans.sizes import MOST_ANCHORS
 from pointsketch.sketches.kmeans.stage import MIDDLE, NAME_BITS, OFFSET_BITS, Offsets, Stage
+from pointsketch.sketches.kmeans.tallies import Tallies
 from pointsketch.sketches.tables import field, sums
 from pointsketch.sketches.tables.records import Block, Rows
 from pointsketch.sketches.tables.sample import Sample
@@ -40,7 +41,14 @@ NO_SUCH_CELL = "the sketch is corrupt: it has rows in a cell that its guide lack
 class PlacedSpec(BufferedSpec):
     dimension: int
     kept_words: int
+    """A group's code, if rows have one, and then their kept values."""
+
     sampler: UniformSampler
+    tallies: Tallies
+
+    @property
+    def cell_words(self) -> int:
+        return sums.width_of(self.dimension, 1) + self.tallies.width
 
     @property
     def bits(self) -> tuple[int, ...]:
@@ -124,11 +132,14 @@ class PlacedRows(BufferedSketch[PlacedSpec]):
         dimension = self._spec.dimension
         indices, unmatched = [np.empty(0, np.int64)], 0
         clouds, about = [Clouds(np.empty((0, dimension)), *np.empty((2, 0)))], [np.empty((3, 0))]
+        rows = [np.empty((0, self._spec.cell_words), np.int64)]
         for name, table in sorted(self._cells.items()):
             if not len(used := np.flatnonzero(table.any(axis=1))):
                 continue
             stage = _stage_of(stages, name, int(used[-1]) + 1)
-            found = sums.Sums.read(table[used], dimension, OFFSET_BITS)
+            found = sums.Sums.read(
+                table[used, : sums.width_of(dimension, 1)], dimension, OFFSET_BITS
+            )
             live = found.counts > 0
             unmatched += int(np.maximum(-found.counts[~live], 1).sum())
             used, counts, limbs = used[live], found.counts[live], found.limbs[live]
@@ -137,6 +148,7 @@ class PlacedRows(BufferedSketch[PlacedSpec]):
             variances, offsets = sums.spreads(counts, limbs, totals)
             unmatched += int(np.count_nonzero(variances < 0))
             steps, means = stage.steps[used], stage.points(used, shifts + MIDDLE)
+            rows.append(table[used])
             indices.append(name << _ANCHOR_BITS | used)
             clouds.append(
                 Clouds(means, counts.astype(np.float64), variances.clip(min=0) * steps**2)
@@ -145,7 +157,9 @@ class PlacedRows(BufferedSketch[PlacedSpec]):
         whole, (offsets, reaches, roundings) = Clouds.joined(*clouds), np.hstack(about)
         counts = whole.weights.astype(np.int64)
         cells = Cells(np.concatenate(indices), counts, whole.means, whole.variances, offsets)
-        return StageCells(cells, reaches, roundings, unmatched)
+        return StageCells(
+            cells, reaches, roundings, unmatched, self._spec.tallies.read(np.vstack(rows))
+        )
 
     def _rounding(self, steps: Floats) -> Floats:
         return np.asarray(steps * self._spec.dimension**0.5 / 2)
@@ -161,12 +175,13 @@ class PlacedRows(BufferedSketch[PlacedSpec]):
         for name, own in _by_name(_names(block.columns)):
             table = self._table(name, int(owners[own].max()) + 1)
             sums.add(table, owners[own], limbs[own], offsets[own], block.weights[own])
+            if spec.tallies.width:
+                words = block.columns[_KEY + spec.dimension :, own]
+                spec.tallies.add(table, owners[own], words, block.weights[own])
 
     def _table(self, name: int, anchors: int) -> Ints:
         """The stage's sums, with room for at least so many anchors."""
-        table = self._cells.get(
-            name, np.zeros((0, sums.width_of(self._spec.dimension, 1)), np.int64)
-        )
+        table = self._cells.get(name, np.zeros((0, self._spec.cell_words), np.int64))
         if len(table) < anchors:
             table = self._cells[name] = np.pad(table, [(0, anchors - len(table)), (0, 0)])
         return table
@@ -196,7 +211,7 @@ class PlacedRows(BufferedSketch[PlacedSpec]):
                 )
             except ValueError:
                 raise InputError(f"it has an unknown table {title!r}") from None
-            shape = count, sums.width_of(self._spec.dimension, 1)
+            shape = count, self._spec.cell_words
             if not 0 < count <= MOST_ANCHORS or len(data) < 2 + packing.least_bytes(shape):
                 raise InputError(f"its table {title!r} is too short")
             packing.unpack(data[2:], self._table(name, count))
@@ -211,6 +226,8 @@ class StageCells:
     reaches: Floats
     roundings: Floats
     unmatched: int
+    tallies: Floats
+    """As `Tallies.read` gives them."""
 
 
 def _names(columns: Columns) -> Ints:

@@ -20,7 +20,7 @@ _USUAL_EPSILON, _LARGE_EPSILON, _LARGE_PROBLEM = 0.01, 0.015, 100_000
 
 _PER_EXAMPLE, _PER_MEAN, _MOST_FOR_KEPT = 30, 150, 8000
 """The sampler's columns for each center, if rows carry text alone or measures too. A column gives
-about one row, so a mean is within about 6% of its measure's deviation in half of the clusters."""
+about one row. Those that lie across a border from their cell's mean correct the measures' sums."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Sizes:
         anchors = min(math.ceil(anchors), MOST_ANCHORS)
         columns = max(math.ceil(min(narrow, 1.5) * 2.4 / epsilon + k / 4), 32)
         buckets = math.ceil(max(2 * columns, 2 * k) / peeling.PARTS) * peeling.PARTS + 32
-        if kept:  # the sums say nothing of kept values, so the sample must show each cluster's
+        if kept:  # the sample must show each cluster's rows, and each border's
             wanted = k * (_PER_MEAN if kept.measures else _PER_EXAMPLE)
             columns = max(columns, min(wanted, _MOST_FOR_KEPT))
         return cls(
@@ -80,7 +80,7 @@ class Sizes:
         """About what a saved sketch of a million rows takes, if they keep to one distribution."""
         record = 2 * dimension + 24 + (4 * len(kept.bits) if kept else 0)
         buckets = self.recovery_buckets + self.columns * (math.log2(1e6 / self.columns) + 1)
-        cells = 1.5 * self.anchors * (6 * dimension + 20)
+        cells = 1.5 * self.anchors * (6 * dimension + 20 + 40 * len(kept.measures if kept else ()))
         return math.ceil(2000 + buckets * record + cells + self.later_rows * 4 * dimension)
 
 

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.clustering.clusterer import Clusterer
+from pointsketch.sketches.clustering.limited import Groups
 from pointsketch.sketches.clustering.partition import Partition
+from pointsketch.sketches.constraints.quotas import group_codes, unknown_groups
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import UNEQUAL
@@ -53,6 +55,7 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         metric: "euclidean", "cosine" or "geo", as for `Grid`.
         columns: The number of a row's values, or their names. By default the first rows tell.
         scale: Column j is multiplied by `scale[j]` before distances are taken, as for `Grid`.
+        groups: Up to 64 labels, for a query with a `slack`. Each update then carries one.
         seed: The sketch's randomness. Only sketches with the same arguments can be added.
 
     Raises:
@@ -76,9 +79,15 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         metric: str = EUCLIDEAN,
         columns: int | Sequence[str] | None = None,
         scale: ArrayLike = 1.0,
+        groups: Sequence[Any] | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(KMeansSpec.of(k, epsilon, None, Space.of(metric, columns, scale), seed))
+        space = Space.of(metric, columns, scale)
+        super().__init__(KMeansSpec.of(k, epsilon, None, space, seed, groups))
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return ("groups",) * bool(self._labels) + super().extras
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -119,7 +128,8 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         return part
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
-        return self._space_for(updates.points).limits.outside(updates.points)
+        outside = self._space_for(updates.points).limits.outside(updates.points)
+        return {**outside, **unknown_groups(updates.groups, self._labels)}
 
     def __add__(self, other: Self) -> Self:
         return self._sum(other, 1)
@@ -233,6 +243,13 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         self._kept_rows = self._seen.kept_rows
         return self._seen.sample
 
+    @property
+    def _labels(self) -> tuple[str, ...] | None:
+        return self._spec.groups
+
+    def _groups(self) -> Groups | None:
+        return self._seen.groups if self._seen else None
+
     def _all_cells(self) -> Cells:
         assert self._holding is not None
         return self._holding.placed.cells(self._holding.stages).cells
@@ -246,4 +263,7 @@ def _checked(updates: Updates, spec: KMeansSpec) -> LooseRows:
     kept = spec.kept.encode(updates.kept).T if spec.kept else np.empty((len(points), 0), np.uint32)
     if len(kept) != len(points):
         raise InputError(UNEQUAL)
+    if spec.groups:
+        codes = group_codes(updates.groups, spec.groups, len(points))
+        kept = np.column_stack([codes.astype(np.uint32), kept])
     return LooseRows(points, kept, as_weights(updates.weights, len(points)))

@@ -4,13 +4,13 @@ Each row belongs to the first sketch whose grid holds it, and is deleted from th
 grid holds go to a `KMeansSketch`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Ints
-from pointsketch.sketches.base.errors import BadRowsError
+from pointsketch.sketches.base.errors import BadRowsError, InputError
 from pointsketch.sketches.clustering import solver
 from pointsketch.sketches.clustering.queries import Clustering
 from pointsketch.sketches.core.distances import nearest
@@ -36,12 +36,14 @@ def updated(
     return tuple(further)
 
 
-def kmeans(sketches: Sequence[Any], k: int) -> Clustering:
-    """The centers for the rows of all the sketches."""
+def kmeans(sketches: Sequence[Any], k: int, limits: Mapping[str, Any]) -> Clustering:
+    """The centers for the rows of all the sketches. `limits` are arguments of `kmeans`."""
     filled = [sketch for sketch in sketches if sketch.count] or sketches[:1]
     if len(filled) == 1:
-        alone: Clustering = filled[0].kmeans(k)
+        alone: Clustering = filled[0].kmeans(k, **limits)
         return alone
+    if any(limit is not None for limit in limits.values()):
+        raise InputError("this estimator was fitted before centers could be limited; fit it anew")
     count, coresets = sum(s.count for s in filled), [sketch.coreset() for sketch in filled]
     if failed := [coreset.status for coreset in coresets if coreset.points is None]:
         return Clustering(count=count, status=failed[0])

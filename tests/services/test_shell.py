@@ -1,5 +1,6 @@
 """The manual's shell examples that need no service. Each command in them starts a process."""
 
+import pandas as pd
 import pytest
 
 from tests.examples import examples, run_shell, story
@@ -8,6 +9,16 @@ from tests.examples import examples, run_shell, story
 @pytest.mark.parametrize("code", examples("sh"))
 def test_a_shell_example_runs(code, tmp_path):
     assert run_shell(code, tmp_path) or list(tmp_path.glob("*.html"))
+
+
+def test_the_guide_to_depots_keeps_its_limits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(story("python depots"), {})
+    assert "infeasible" not in run_shell(story("sh depots"), tmp_path)
+    routed = pd.read_csv("routed.csv")
+    loads = routed.groupby("label")["weight"].sum()
+    assert len(loads) == 4
+    assert loads.between(8000, 11_000).all()
 
 
 def test_the_guide_to_embeddings_finds_its_new_topic(tmp_path, monkeypatch):

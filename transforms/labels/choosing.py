@@ -12,11 +12,13 @@ from pointsketch.sketches import (
     Covering,
     Cut,
     Facilities,
+    PriceRule,
     Regression,
     Result,
 )
+from pointsketch.sketches.toolkit import Quotas
 from pointsketch.transforms.labels.base import Distances, Labeller, NearestCenter
-from pointsketch.transforms.labels.constrained import Constrained
+from pointsketch.transforms.labels.constrained import ConstrainedCover, ConstrainedSum
 from pointsketch.transforms.labels.unconstrained import Covers, NearestFacility, Predictions, Sides
 from pointsketch.transforms.rows import Intake
 
@@ -27,15 +29,18 @@ def labeller_of(
     """What labels rows by a built-in result, or None if it has no centers, cut or coefficients.
 
     The result alone is enough for labels. The `options` of its problem give the exact value, and
-    with `outliers`, `capacity` or `slack` they let a survey of the rows keep these exactly.
+    with `outliers` or quotas they let a survey of the rows keep these exactly.
     """
     options = options or {}
+    quotas = Quotas.of(*map(options.get, ("min_size", "capacity", "slack")))
     match result:
+        case Clustering(rule=PriceRule() as priced):
+            own = Quotas.of(priced.min_size, priced.capacity, priced.slack)
+            return ConstrainedSum(priced, space, intake.group, quotas or own)
         case Clustering(centers=np.ndarray() as centers):
             return NearestCenter(centers, space, options.get("power", 2))
         case Covering(rule=AssignmentRule() as rule):
-            limits = options.get("capacity"), options.get("slack")
-            return Constrained(rule, space, intake.group, *limits)
+            return ConstrainedCover(rule, space, intake.group, quotas)
         case Covering(centers=np.ndarray() as centers):
             # No more than the allowed outliers lie beyond the certain bound.
             radius = None if result.outliers is None else result.upper

@@ -1,21 +1,24 @@
-"""Each row's center in a covering with a capacity or a slack."""
+"""Each row's center in a result with a least size, a capacity or a slack."""
 
 import zlib
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pointsketch.sketches import AssignmentRule, Notice
+from pointsketch.sketches import AssignmentRule, Notice, PriceRule
 from pointsketch.sketches.toolkit import (
     Constraint,
     Floats,
     Ints,
+    Quotas,
     Setting,
     WholeRows,
     balanced,
-    group_codes,
+    cheapest_owners,
+    codes_of,
     row_hashes,
     spans_of,
 )
@@ -40,23 +43,19 @@ class Survey:
 
 @dataclass(frozen=True, eq=False)
 class Constrained(Labeller):
-    """Rows go where a survey of them all has placed them, or without one where the rule says.
+    """Rows go where a survey of them all has placed them, or without one where the rule says."""
 
-    The evidence is each row's distance, its center and its group.
-    """
-
-    rule: AssignmentRule
+    rule: Any
     space: Distances
     group: str | None
-    capacity: int | None = None
-    slack: float | None = None
+    quotas: Quotas
     names: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     """The surveyed rows, in order."""
     owners: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def surveys(self) -> bool:
-        return self.capacity is not None or self.slack is not None
+        return bool(self.quotas)
 
     def survey(self, batch: Batch) -> Survey:
         spans = spans_of(self.rule, batch.arrays[POINTS])
@@ -75,43 +74,42 @@ class Constrained(Labeller):
         owners, live = spans[:, first].argmin(axis=0), first[net > 0]
         if len(live):
             rows = WholeRows(spans[:, live], net[net > 0], groups[live])
-            stretch = np.inf if self.slack is None else _FAIR_STRETCH
-            prices = np.asarray(self.rule.prices, float)
-            owners[net > 0] = balanced(rows, self._constraint(rows), prices, stretch)
+            counts = np.bincount(rows.groups, rows.weights, len(self.rule.groups or ()))
+            owners[net > 0] = self._placed(rows, self.quotas.constraint(len(spans), counts))
         return replace(self, names=names[order], owners=owners[units])
 
     def label(self, batch: Batch) -> Labels:
-        labels = batch.arrays["label", self.group] if self.group else None
-        owners = self.rule.assign(batch.arrays[POINTS], batch.weights, labels)
+        owners = self._by_rule(batch)
         if len(self.names):
             names = self._names(batch)
             places = np.searchsorted(self.names, names).clip(max=len(self.names) - 1)
             owners = np.where(self.names[places] == names, self.owners[places], owners)
         distances = self.space.distances(batch, self._centers, owners)
         sizes = label_sizes(owners, batch.weights, len(self._centers))
-        values = np.column_stack([distances, owners, self._groups(batch)])
-        return Labels(owners, distances, LabelTotals(sizes, values, batch.weights))
+        return Labels(
+            owners, distances, LabelTotals(sizes, *self._evidence(batch, owners, distances))
+        )
 
-    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
-        radius = radius_of(evidence, 0)
-        warnings = [*self._over_capacity(evidence.sizes), *self._beyond_slack(evidence)]
-        if radius > _NOTABLE_STRETCH * self.rule.radius:
-            limit = "capacity" if self.slack is None else "slack"
-            text = (
-                f"to keep the {limit} with whole rows takes a radius of {radius:.4g}, where the "
-                f"job found {self.rule.radius:.4g}"
-            )
-            warnings.append(Notice("stretched-radius", text, "raise ", Setting(limit)))
-        return {"estimate": radius, "warnings": warnings}
+    @abstractmethod
+    def _placed(self, rows: WholeRows, constraint: Constraint) -> Ints:
+        """The center of each of all the live rows."""
+
+    @abstractmethod
+    def _by_rule(self, batch: Batch) -> Ints: ...
+
+    @abstractmethod
+    def _evidence(self, batch: Batch, owners: Ints, distances: Floats) -> tuple[Floats, Ints]:
+        """The values and weights of the batch's `LabelTotals`."""
+
+    def _labels(self, batch: Batch) -> Any:
+        return batch.arrays["label", self.group] if self.group else None
 
     @property
     def _centers(self) -> Floats:
         return np.asarray(self.rule.centers, np.float64)
 
     def _groups(self, batch: Batch) -> Ints:
-        if not (self.group and self.rule.groups):
-            return np.zeros(len(batch), np.int64)
-        return group_codes(batch.arrays["label", self.group], self.rule.groups, len(batch))
+        return codes_of(self.rule, self._labels(batch), len(batch))
 
     def _points(self, batch: Batch) -> Ints:
         return row_hashes(np.column_stack([batch.arrays[POINTS] + 0.0, self._groups(batch)]))
@@ -121,42 +119,98 @@ class Constrained(Labeller):
         parts = source, batch.rows, batch.weights, self._points(batch) >> 10
         return row_hashes(np.column_stack(parts).astype(np.float64))
 
-    def _constraint(self, rows: WholeRows) -> Constraint:
-        k, total = len(rows.spans), rows.weights.sum()
-        if self.slack is None:
-            return Constraint.capacity(k, max((self.capacity or 0), -(-total // k)) / total)
-        shares = np.bincount(rows.groups, rows.weights, len(self.rule.groups or ())) / total
-        return Constraint.fairness(k, shares, self.slack)
+    def _counts(self, owners: Ints, groups: Ints, weights: Ints) -> Floats:
+        """The weight of each group at each center."""
+        counts = np.zeros((len(self._centers), len(self.rule.groups or " ")))
+        np.add.at(counts, (owners, groups), weights)
+        return counts
 
-    def _over_capacity(self, sizes: Ints) -> Iterator[Notice]:
-        if self.capacity is not None and sizes.max() > self.capacity:
+    def _misses(self, counts: Floats) -> Iterator[Notice]:
+        """A warning for each quota that these counts do not keep."""
+        sizes, quotas = counts.sum(axis=1), self.quotas
+        if quotas.capacity and sizes.max() > quotas.capacity:
             yield Notice(
                 "over-capacity",
-                f"no way was found to fit whole rows within the capacity of {self.capacity:,}: "
-                f"center {sizes.argmax()} takes {sizes.max():,}",
+                f"no way was found to fit whole rows within the capacity of {quotas.capacity:,}: "
+                f"center {sizes.argmax()} takes {sizes.max():,.0f}",
                 "split the heavy rows, or raise ",
                 Setting("capacity"),
             )
-
-    def _beyond_slack(self, evidence: LabelTotals) -> Iterator[Notice]:
-        if self.slack is None or not self.rule.groups or not len(evidence.values):
+        if quotas.min_size and sizes.min() < quotas.min_size:
+            yield Notice(
+                "under-min-size",
+                f"no way was found to give every center whole rows of {quotas.min_size:,} points: "
+                f"center {sizes.argmin()} takes {sizes.min():,.0f}",
+                "split the heavy rows, or lower ",
+                Setting("min_size"),
+            )
+        if quotas.slack is None or not self.rule.groups or sizes.sum() <= 0:
             return
-        counts = np.zeros((len(self._centers), len(self.rule.groups)))
-        np.add.at(counts, tuple(evidence.values[:, 1:].astype(int).T), evidence.weights)
         due = np.outer(counts.sum(axis=1), counts.sum(axis=0) / counts.sum())
-        excess = np.abs(counts - due) - self.slack * due
+        excess = np.abs(counts - due) - quotas.slack * due
         center, group = np.unravel_index(excess.argmax(), excess.shape)
         if excess[center, group] > 1e-6:
             yield Notice(
                 "beyond-slack",
-                f"whole rows miss the slack of {self.slack:g} by up to {excess.max():.2g} points: "
-                f"center {center} has {counts[center, group]:,.0f} of group "
+                f"whole rows miss the slack of {quotas.slack:g} by up to {excess.max():.2g} "
+                f"points: center {center} has {counts[center, group]:,.0f} of group "
                 f"{self.rule.groups[group]!r}, whose share would be {due[center, group]:,.1f}",
                 "raise ",
                 Setting("slack"),
                 ", or lower ",
                 Setting("k"),
             )
+
+
+class ConstrainedCover(Constrained):
+    """For k-center. The evidence is each row's distance, its center and its group."""
+
+    rule: AssignmentRule
+
+    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
+        radius, places = radius_of(evidence, 0), evidence.values[:, 1:].astype(np.int64)
+        warnings = list(self._misses(self._counts(places[:, 0], places[:, 1], evidence.weights)))
+        if self.quotas and radius > _NOTABLE_STRETCH * self.rule.radius:
+            names = [name for name, value in vars(self.quotas).items() if value is not None]
+            text = (
+                f"to keep the {' and the '.join(names).replace('min_', 'least ')} with whole rows "
+                f"takes a radius of {radius:.4g}, where the job found {self.rule.radius:.4g}"
+            )
+            verb = "lower " if names[-1] == "min_size" else "raise "
+            warnings.append(Notice("stretched-radius", text, verb, Setting(names[-1])))
+        return {"estimate": radius, "warnings": warnings}
+
+    def _placed(self, rows: WholeRows, constraint: Constraint) -> Ints:
+        stretch = np.inf if self.quotas.min_size or self.quotas.capacity else _FAIR_STRETCH
+        return balanced(rows, constraint, np.asarray(self.rule.prices, float), stretch)
+
+    def _by_rule(self, batch: Batch) -> Ints:
+        return self.rule.assign(batch.arrays[POINTS], batch.weights, self._labels(batch))
+
+    def _evidence(self, batch: Batch, owners: Ints, distances: Floats) -> tuple[Floats, Ints]:
+        return np.column_stack([distances, owners, self._groups(batch)]), batch.weights
+
+
+class ConstrainedSum(Constrained):
+    """For k-means and k-median. The evidence is a batch's cost, and its counts by group."""
+
+    rule: PriceRule
+
+    def audit(self, evidence: LabelTotals) -> dict[str, Any]:
+        totals = evidence.weights @ evidence.values
+        warnings = list(self._misses(totals[1:].reshape(len(self._centers), -1)))
+        return {"estimate": float(totals[0]), "warnings": warnings}
+
+    def _placed(self, rows: WholeRows, constraint: Constraint) -> Ints:
+        return cheapest_owners(rows, constraint, self.rule.power)
+
+    def _by_rule(self, batch: Batch) -> Ints:
+        return self.rule.assign(batch.arrays[POINTS], self._labels(batch))
+
+    def _evidence(self, batch: Batch, owners: Ints, distances: Floats) -> tuple[Floats, Ints]:
+        counts = self._counts(owners, self._groups(batch), batch.weights)
+        cost = batch.weights @ distances**self.rule.power
+        return np.append(cost, counts)[None], np.ones(1, np.int64)
 
 
 def _units(points: Ints, weights: Ints) -> Ints:

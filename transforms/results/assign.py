@@ -42,10 +42,11 @@ class Assign(beam.PTransform):
         results: A PCollection of results or of (key, result) pairs, in the rows' windows or in the
             global one. A result with no key serves every row. Of several panes, the last counts.
             If each covers only its own rows, as under the default trigger, the largest does.
-        outliers: With `capacity` and `slack`, the argument that k-center was given. All of a
+        outliers: With the next three, the arguments that the problem was given. All of a
             result's rows in a window are then labelled together, on one worker, so that they keep
             it exactly, or a warning in the log says by how much they miss. Without it, rows are
             labelled as they come, and keep it only roughly.
+        min_size: Likewise.
         capacity: Likewise.
         slack: Likewise.
         **roles: What the fields mean, as for `SketchFn`. By default the columns are the result's.
@@ -68,6 +69,7 @@ class Assign(beam.PTransform):
         results: beam.PCollection,
         *,
         outliers: int | None = None,
+        min_size: int | None = None,
         capacity: int | None = None,
         slack: float | None = None,
         **roles: Unpack[ColumnsAndRoles],
@@ -75,7 +77,7 @@ class Assign(beam.PTransform):
         super().__init__()
         self._results = results
         self._fields = Fields.of(dict(roles))
-        stated = {"outliers": outliers, "capacity": capacity, "slack": slack}
+        stated = {"outliers": outliers, "min_size": min_size, "capacity": capacity, "slack": slack}
         self._constraint = {name: value for name, value in stated.items() if value is not None}
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:

@@ -26,8 +26,10 @@ _LOG = logging.getLogger("pointsketch")
 
 _ROUGH_LIMITS = Notice(
     "rough-limits",
-    "rows that are labelled as they come keep a capacity or a slack only roughly",
+    "rows that are labelled as they come keep a least size, a capacity or a slack only roughly",
     "to keep it exactly, give `Assign` the same ",
+    Setting("min_size"),
+    ", ",
     Setting("capacity"),
     " or ",
     Setting("slack"),
@@ -35,7 +37,7 @@ _ROUGH_LIMITS = Notice(
 
 
 class Labelling:
-    """`constraint` holds k-center's `outliers`, `capacity` or `slack`, if the user stated it."""
+    """`constraint` holds `outliers`, `min_size`, `capacity` or `slack`, if the user stated any."""
 
     def __init__(
         self, result: Result | None, fields: Fields, constraint: Mapping[str, Any]
