@@ -69,7 +69,8 @@ def _grown(sketch):
     """Its guide has two stages, and leaves a third of the stream loose."""
     for corner in points(range(0, 1800, 3)), points(range(1, 1800, 3)):
         ids = np.arange(len(corner))
-        sketch.insert(corner, kept={"id": ids, "price": ids} if sketch.extras else None)
+        extras = {"kept": {"id": ids, "price": ids}, "groups": LABELS[ids % 2]}
+        sketch.insert(corner, **{name: extras[name] for name in sketch.extras})
     return sketch.empty()
 
 
@@ -123,6 +124,11 @@ KINDS = [
     Kind(
         "kmeans-kept",
         lambda: _grown(KMeansSketch(3, epsilon=0.1, seed=7).keeping(["id"], ["price"])),
+        lambda s: s.kmeans(3),
+    ),
+    Kind(
+        "kmeans-groups",
+        lambda: _grown(KMeansSketch(3, epsilon=0.1, groups=LABELS, seed=7).keeping([], ["price"])),
         lambda s: s.kmeans(3),
     ),
     Kind("lloyd", lambda: LloydSketch(GRID, points(range(4))), lambda s: s.clustering()),
