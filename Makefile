@@ -88,7 +88,7 @@ servers: build/flink build/prism build/spark build/kafka build/debezium build/po
 
 environments: $(addprefix .venv/.,test pubsub browser docs stores) build/cluster/.env build/oldest/.env
 
-bench: .venv/.test .venv/.pubsub .venv/.kafka .venv/.plot build/peers/.env build/pstest build/kafka
+bench: .venv/.test .venv/.pubsub .venv/.kafka .venv/.plot build/peers/.env build/sized-peer/.env build/pstest build/kafka
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
@@ -130,6 +130,12 @@ build/oldest/.env: pyproject.toml
 	$(PYTHON) -m venv build/oldest
 	grep -oE '"[a-z][a-z.-]*>=[0-9.]+' $< | grep -v setuptools | tr -d '"' | sed 's/>=/==/' > $@.pins
 	build/oldest/bin/pip install -q --no-compile -c $@.pins '.[test]'
+	touch $@
+
+# It needs a later NumPy than BICO allows.
+build/sized-peer/.env:
+	$(PYTHON) -m venv build/sized-peer
+	build/sized-peer/bin/pip install -q k-means-constrained
 	touch $@
 
 build/peers/.env: benchmarks/peers/requirements.txt

@@ -19,6 +19,7 @@ NAMES = [
     "growth",
     "sizes",
     "geometry",
+    "equal_sizes",
     "samplers",
     "calibration",
     "changes",

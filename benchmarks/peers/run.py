@@ -129,6 +129,18 @@ def river(k: int) -> Fit:
     return fit
 
 
+def equal_sizes(k: int) -> Fit:
+    """k-means-constrained with its defaults. It runs in an environment of its own."""
+    from k_means_constrained import KMeansConstrained
+
+    def fit(points: Any) -> Any:
+        size, start = len(points) // k, time.process_time()
+        model = KMeansConstrained(k, size_min=size, size_max=size, random_state=0).fit(points)
+        return {"labels": model.labels_.tolist(), "processor": time.process_time() - start}
+
+    return fit
+
+
 TOOLS: dict[str, Callable[[int], Fit]] = {
     "minibatch": minibatch,
     "minibatch-small": lambda k: minibatch(k, 4096),
@@ -144,6 +156,7 @@ TOOLS: dict[str, Callable[[int], Fit]] = {
     "betula": lambda k: betula(k, 2000),
     "betula-large": lambda k: betula(k, 8000),
     "river": river,
+    "equal-sizes": equal_sizes,
 }
 
 if __name__ == "__main__":
