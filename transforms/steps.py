@@ -14,7 +14,7 @@ from pointsketch.transforms.combining.shuffle import (
 )
 from pointsketch.transforms.combining.template import Template
 from pointsketch.transforms.feeds.unseen import ID_TYPE, KeepUnseen, shards_of
-from pointsketch.transforms.feeds.user_rows import with_tally_sink
+from pointsketch.transforms.feeds.user_rows import log_notices, with_tally_sink
 from pointsketch.transforms.gathering import BAD
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "Route",
     "Template",
     "add_shares",
+    "log_notices",
     "packed",
     "shards_of",
     "sketch_bundles",

@@ -30,13 +30,17 @@ from pointsketch.transforms.rows import (
     Chunk,
     ColumnConverter,
     Reject,
+    Spelling,
+    Tally,
     Wanted,
     Windowing,
+    about_places,
     envelope,
     numbers,
+    times,
     usual_length,
 )
-from pointsketch.transforms.steps import BAD
+from pointsketch.transforms.steps import BAD, log_notices
 from pointsketch.transforms.toolkit import ADVICE, names_in
 
 _Path = str | os.PathLike[str]
@@ -155,25 +159,35 @@ class _Emitter:
 
     def outputs(self, task: Task) -> Iterator[Any]:
         with naming(task.source.path):
+            spelling, tally = self._spelling(task), Tally()
             for chunk in task.chunks(self._wanted(task)):
-                yield from self._of_chunk(chunk, task.file)
+                yield from self._of_chunk(chunk, task.file, spelling, tally)
+        log_notices(tally)
+
+    def _spelling(self, task: Task) -> Spelling:
+        """With the order of day and month that the top of the file shows."""
+        spelling = self.reading.spelling
+        if not self.time_column or spelling.time_format or (head := _head_of(task)) is None:
+            return spelling
+        dates = ColumnConverter(head, None).column(self.time_column)
+        return replace(spelling, day_first=times.is_day_first(dates))
 
     def _wanted(self, task: Task) -> Wanted | None:
         """Envelopes are opened by their primary key, for which their columns must be named."""
         if not (self.primary_key and self.reading.envelopes):
             return None
-        head = next((chunk for chunk in task.source.head() if len(chunk.rows)), None)
+        head = _head_of(task)
         names = [n for n in head.table.column_names if n != envelope.ID] if head else []
         lengths = {name: n for name in names if head and (n := usual_length(head.table[name]))}
         key = self.primary_key
         return Wanted(tuple(names), verbatim=key, primary_key=key, lengths=lengths)
 
-    def _of_chunk(self, chunk: Chunk, file: int) -> Iterator[Any]:
+    def _of_chunk(self, chunk: Chunk, file: int, spelling: Spelling, tally: Tally) -> Iterator[Any]:
         cells = ColumnConverter(chunk, self.reading.decimal or chunk.decimal)
         table = _with_plain_numbers(chunk.table, cells) if chunk.decimal else chunk.table
         if self.row_column:
             table = table.append_column(self.row_column, [file * _ROWS_IN_A_FILE + chunk.rows])
-        places = self._places(cells)
+        places = self._places(cells, spelling)
         rejects = chunk.rejects + [
             Reject(chunk.source, int(chunk.rows[i]), reason, chunk.table.slice(i, 1).to_pylist()[0])
             for i, reason in cells.reasons.items()
@@ -183,14 +197,16 @@ class _Emitter:
                 raise InputError(f"{reject}{ADVICE}")
             yield beam.pvalue.TaggedOutput(BAD, BadRow(reject.record, str(reject)))
         places = places[np.delete(places.rows, list(cells.reasons))]
+        tally += chunk.tally
+        tally += about_places(places, self.time_column, spelling)
         yield from self._blocks(table, places) if self.blocks else self._rows(table, places)
 
-    def _places(self, cells: ColumnConverter) -> Batch:
+    def _places(self, cells: ColumnConverter, spelling: Spelling) -> Batch:
         """Each row's time and key."""
         arrays: dict[Any, Any] = {}
         key_names: tuple[str, ...] = ()
         if self.time_column:
-            arrays[TIME] = cells.times(self.time_column, self.reading.spelling)
+            arrays[TIME] = cells.times(self.time_column, spelling)
         if self.key_column:
             arrays[KEY], key_names = cells.labels(self.key_column)
         return Batch("", np.arange(cells.count), np.ones(cells.count, np.int64), arrays, key_names)
@@ -212,6 +228,10 @@ class _Emitter:
     def _element(self, value: Any, key: str | None, moment: int) -> Any:
         element = (key, value) if self.key_column else value
         return TimestampedValue(element, Timestamp(micros=moment)) if self.time_column else element
+
+
+def _head_of(task: Task) -> Chunk | None:
+    return next((chunk for chunk in task.source.head() if len(chunk.rows)), None)
 
 
 def _with_plain_numbers(table: pa.Table, cells: ColumnConverter) -> pa.Table:

@@ -4,11 +4,13 @@ import argparse
 import difflib
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Collection, Container, Mapping, Sequence
 from typing import Any, NoReturn
 
 from pointsketch.pipelines.config.model import Model, flag
-from pointsketch.sketches import InputError
+from pointsketch.pipelines.runtime import monitor
+from pointsketch.sketches import InputError, Notice
 
 _GIST_WIDTH = 75
 
@@ -76,6 +78,7 @@ class Parser(argparse.ArgumentParser):
 
     def parse_with_beam(self, words: Sequence[str], beam: bool) -> dict[str, Any]:
         """Our own values by name and, if `beam`, those of Beam's options under "beam"."""
+        self._warn_of_repeats(words)
         if not any(map(self._is_foreign, words)):
             return vars(self.parse_intermixed_args(words))
         from pointsketch.pipelines.runtime.beam_internals import option_parser  # slow to import
@@ -88,6 +91,19 @@ class Parser(argparse.ArgumentParser):
             self.error(str(error))
         names = [actions[_name(word)].dest for word in words if self._is_foreign(word)]
         return vars(self.parse_intermixed_args(ours)) | {"beam": {n: parsed[n] for n in names}}
+
+    def _warn_of_repeats(self, words: Sequence[str]) -> None:
+        """The last value counts, so that a script can override a flag; but it may be a slip."""
+        values = defaultdict[str, list[str]](list)
+        for word, following in zip(words, [*words[1:], ""], strict=False):
+            action = self._option_string_actions.get(name := _name(word))
+            if action and action.nargs is None:
+                values[name].append(following if name == word else word.partition("=")[2])
+        for name, given in values.items():
+            if len(set(given)) > 1:
+                text = f"{name} is given {len(given)} times, and only {given[-1]!r} counts"
+                remedy = "give it once, with commas between the values if it takes several"
+                monitor.warn(Notice("repeated-flag", text, remedy, is_advice=True))
 
     def _is_foreign(self, word: str) -> bool:
         return word.startswith("--") and _name(word) not in (*self._option_string_actions, "--")

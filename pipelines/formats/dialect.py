@@ -62,10 +62,7 @@ def sniff(head: str, reading: ReadingSettings, expected: Sequence[str]) -> Diale
     declared = head[4] if head[:4].lower() == "sep=" and head[5:6] in ("\r", "\n") else None
     fixed = reading.delimiter or declared or ("\t" if reading.format == "tsv" else None)
     tables = {mark: _rows(head, mark, hidden=bool(declared)) for mark in fixed or _DELIMITERS}
-    delimiter = fixed or max(
-        tables,
-        key=lambda mark: _fit(tables[mark]) + (mark == ",") * 1e-3 * (_width(tables[mark]) < 2),
-    )
+    delimiter = fixed or max(tables, key=lambda mark: _merit(tables[mark], mark))
     rows = tables[delimiter]
     uncommented = [row for row in rows if row and not row[0].startswith("#")]
     spaced = None
@@ -175,6 +172,12 @@ def _rows(head: str, delimiter: str, hidden: bool) -> list[_Row]:
 def _width(rows: list[_Row]) -> int:
     widths = Counter(len(row) for row in rows if any(row))
     return max(widths, key=lambda width: (widths[width], width > 1), default=0)
+
+
+def _merit(rows: list[_Row], mark: str) -> tuple[float, bool, bool]:
+    """Of marks that part most rows alike, one that the header lacks lies inside the cells."""
+    filled, width = [row for row in rows if any(row)], _width(rows)
+    return _fit(rows), width > 1 and len(filled[0]) == width, mark == "," and width < 2
 
 
 def _fit(rows: list[_Row]) -> float:

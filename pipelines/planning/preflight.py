@@ -17,7 +17,6 @@ from pointsketch.transforms.rows import (
     Chunk,
     Schema,
     about_columns,
-    about_times,
     choices_made,
     decode,
     envelope,
@@ -86,8 +85,6 @@ def top_of(job: Job, inputs: InputFiles, schema: Schema) -> Top:
             fitted = schema.fitted(chunk, complete)
         notes = [*source.notes, *choices_made(fitted)]
         notices = [*source.notices, *about_columns(fitted, chunk.table)]
-        if not (job.time_unit or job.time_format):
-            notices += about_times(fitted, chunk.table)
         if fitted.verbatim and not schema.verbatim:
             notes.append(
                 "some items spell one number in two ways, so all are taken as with --verbatim"

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -80,9 +81,6 @@ class SampledSpec(BufferedSpec):
         return {**super().shapes(), **self.sampler.shapes(self.layout)}
 
 
-_ADVISED_POINTS = 1000
-"""So many points give a column's spread to a few percent, and advice is about factors."""
-
 P = TypeVar("P", bound=Spec, covariant=True)
 
 
@@ -116,8 +114,10 @@ class PointSketch(Sketch[P]):
 
     def _about_columns(self) -> Iterator[Notice]:
         yield from columns.swapped_axes(self._coordinates)
-        if (seen := preview_points(self, _ADVISED_POINTS)) is not None:
-            yield from columns.advice_on(self._coordinates, *seen)
+        with suppress(NoAnswerError):
+            if self._keeps_points and len(sample := self._sample()):
+                points = sample.points[:, : self._coordinates.dimension]
+                yield from columns.advice_on(self._coordinates, points, sample.weights)
 
 
 G = TypeVar("G", bound=SampledSpec, covariant=True)

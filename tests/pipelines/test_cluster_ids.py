@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from scipy.spatial.distance import cdist
 
-from pointsketch.transforms.rows import times
+from pointsketch.transforms.rows import Spelling, times
 from pointsketch.transforms.rows.calendars import Zone
 from tests.support import write_lines, write_parquet
 
@@ -111,7 +111,9 @@ def test_slices_are_the_clocks_days_and_hours(name, day):
     ],
 )
 def test_a_time_with_no_zone_is_in_the_jobs(column, pattern):
-    moments, reasons = times.parse(pa.array(column), pattern, None, None, "America/New_York")
+    moments, reasons = times.parse(
+        pa.array(column), Spelling(time_format=pattern, timezone="America/New_York")
+    )
     assert not reasons
     assert list(map(times.iso, moments.tolist())) == [
         "2024-07-01T16:00:00Z",

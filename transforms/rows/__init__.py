@@ -45,7 +45,7 @@ from pointsketch.transforms.rows.misreadings import (
     about_columns,
     about_later_columns,
     about_left_out,
-    about_times,
+    about_places,
     choices_made,
 )
 from pointsketch.transforms.rows.names import find, fold, listing, numbered, require
@@ -102,8 +102,8 @@ __all__ = [
     "about_columns",
     "about_later_columns",
     "about_left_out",
+    "about_places",
     "about_rounding",
-    "about_times",
     "apply_changes",
     "as_points",
     "choices_made",

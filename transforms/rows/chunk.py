@@ -99,3 +99,5 @@ class Spelling:
     time_format: str | None = None
     time_unit: str | None = None
     timezone: str | None = None
+    day_first: bool | None = None
+    """Whether 03/04/2026 is in April. With None, no date of that form is read."""

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date, time
 from typing import Any
 
@@ -65,7 +66,7 @@ class ColumnConverter:
         if holder := self._holder_of(name):
             return self._axis(holder, name)
         column = self.column(name)
-        values = numbers.parse(column, self.decimal)
+        values = numbers.parse_amounts(column, self.decimal)
         self.blame(
             name,
             {row: numbers.explain(column[row].as_py(), self.decimal) for row in _unusable(values)},
@@ -86,10 +87,7 @@ class ColumnConverter:
         return np.where(good, values, 0).astype(np.int64)
 
     def times(self, name: str, spelling: Spelling) -> Ints:
-        column = self.column(name)
-        moments, reasons = times.parse(
-            column, spelling.time_format, spelling.time_unit, self.decimal, spelling.timezone
-        )
+        moments, reasons = times.parse(self.column(name), replace(spelling, decimal=self.decimal))
         self.blame(name, reasons)
         return moments
 
@@ -140,7 +138,7 @@ class ColumnConverter:
     def measures(self, name: str) -> Floats:
         """A column of numbers or flags, with NaN for a missing one."""
         column = numbers.plain_array(self.column(name))
-        values = numbers.parse(
+        values = numbers.parse_amounts(
             column.cast(pa.int8()) if column.type == pa.bool_() else column, self.decimal
         )
         rows = _unusable(values)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,7 @@ def decode(
     and also stays as a delete, since it replaces its key's point with none.
     """
     decimal = spelling.decimal or chunk.decimal
+    spelling = replace(spelling, day_first=schema.day_first)
     cells = (
         unchanged.PartialConverter(chunk, decimal, schema)
         if schema.primary_key
@@ -106,6 +107,7 @@ def decode(
     rejects = sorted(chunk.rejects + _rejects(chunk, reasons), key=lambda reject: reject.row or 0)
     tally += chunk.tally
     tally.note(misreadings.about_deletes(good, schema))
+    tally += misreadings.about_places(good, schema.time, spelling)
     tally += Tally.of(
         read=len(batch) + len(chunk.rejects),
         deleted=int(deletes.sum()),

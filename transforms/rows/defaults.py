@@ -20,7 +20,18 @@ NO_PLACE, NO_VECTOR = "no part of the place", "no part of the vector"
 
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
 _INDEX_NAME = re.compile(r"index|idx|level_\d|row_?(nr|num|number|index)")
-_ID_NAME = re.compile(r"(?i:(.*[._ -])?(id|uuid|pk|rowid))|.*[a-z0-9]I[dD]")
+_ID_NAME = re.compile(
+    r"(?i:(.*[._ -])?(id|uu?id|guid|pk|rowid)|.+[._ -](key|sk|code))|.*[a-z0-9](I[dD]|Key|Code)"
+    r"|(?i:(user|customer|cust|client|account|member|order|item|product|session|store|device)"
+    r"(id|key|no))"
+)
+_SERIAL_NAME = re.compile(r".*(id|key|no\.?|nr|num|number|ref|serial|#)")
+"""Under such a name, which `paid` and `room_number` have too, an id is what never repeats."""
+
+_LEAST_SERIALS = 20
+"""So many counts or amounts are hardly all different and also close together."""
+
+_BITS = re.compile("[01]{6,}")
 _TIME_NAME = re.compile(r"time|date|epoch|created|updated|modified|(^|[._ ])(t|ts|at)($|[._ ])")
 
 _FIRST_SECOND, _LAST_SECOND = 946_684_800, 4_102_444_800
@@ -42,6 +53,20 @@ def reason_against(name: str, column: Any, aside: Mapping[str, str]) -> str | No
     return BRACES if is_in_braces(column) else _reason_in_values(name, column)
 
 
+def holds_bits(column: Any) -> bool:
+    """Whether its values are strings of 0 and 1, which may have lost their leading zeros."""
+    if not (numbers.is_text(column.type) or numbers.is_numeric(column.type)):
+        return False
+    cells = set(numbers.as_text(column[:SAMPLE_ROWS]).drop_null().to_pylist())
+    mixed = [cell for cell in cells if _BITS.fullmatch(cell) and cell.count("1") > 1]
+    return 2 * len(mixed) > len(cells) > 2 and not "".join(cells).strip("01")
+
+
+def _is_serial(values: Any) -> bool:
+    is_distinct = len(np.unique(values)) == len(values) >= _LEAST_SERIALS
+    return bool(is_distinct and (np.ptp(values) < 2 * len(values) or (np.diff(values) > 0).all()))
+
+
 def _reason_in_values(name: str, column: Any) -> str | None:
     values = numbers.parse(column.drop_null()[:SAMPLE_ROWS], None)
     values = values[np.isfinite(values)]
@@ -49,6 +74,8 @@ def _reason_in_values(name: str, column: Any) -> str | None:
         return None
     if (values == np.floor(values)).all():
         if _ID_NAME.fullmatch(name.strip()):
+            return ID
+        if _SERIAL_NAME.fullmatch(fold(name)) and _is_serial(values):
             return ID
         if _INDEX_NAME.fullmatch(fold(name)) and len(np.unique(values)) == len(values):
             return INDEX

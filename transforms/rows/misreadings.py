@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,22 +11,39 @@ from pointsketch.sketches import InputError, Notice
 from pointsketch.sketches.toolkit import (
     CUMULATIVE,
     PRIMARY_KEY,
+    Floats,
     Setting,
     Words,
     voiced,
 )
-from pointsketch.transforms.rows import defaults, envelope, geography, items, numbers, ops
+from pointsketch.transforms.rows import defaults, envelope, geography, items, numbers, ops, times
 from pointsketch.transforms.rows.batch import POINTS, TIME, Batch
-from pointsketch.transforms.rows.chunk import Chunk
+from pointsketch.transforms.rows.chunk import Chunk, Spelling
 from pointsketch.transforms.rows.lists import SAMPLE_ROWS
 from pointsketch.transforms.rows.names import find, fold, listing
 from pointsketch.transforms.rows.schema import Schema
-from pointsketch.transforms.rows.tally import PADDED, PLACES, Tally, respelt_items
+from pointsketch.transforms.rows.tally import (
+    KEY_FORMS,
+    PADDED,
+    PLACES,
+    TIME_FORMS,
+    Tally,
+    respelt_items,
+)
 
 _WITH_UNIT = re.compile(r"-?[$€£¥]? ?-?\d[\d.,]* ?\D{0,5}")
 _DATE_NAME = re.compile("date|day", re.IGNORECASE)
 _SHEET_DAYS = 25_569, 73_051
 """The years 1970 to 2099."""
+
+_YEARS = 1900, 2100
+_FAR_AHEAD = 10 * 365 * 86_400
+"""Bookings and expiry dates lie a few years ahead. One that lies further is a century off."""
+
+_WHOLE_KEY = re.compile(r"-?\d+(\.0+)?")
+
+_MOST_DOUBTED = 64
+"""A table with more coordinates than this is a vector, whose columns are all alike."""
 
 _NUMBERED = re.compile(r"x\d+")
 
@@ -40,6 +58,22 @@ def about_columns(schema: Schema, table: pa.Table) -> Iterator[Notice]:
     if schema.lengths or not schema.chosen:
         yield from _assumed_order(schema)
     yield from _about_values(schema, table)
+    for name in schema.columns[:_MOST_DOUBTED] if schema.as_points else ():
+        if found := find(name, table.column_names):
+            yield from _about_coordinate(found, table[found])
+
+
+def _about_coordinate(name: str, column: Any) -> Iterator[Notice]:
+    if defaults.holds_bits(column):
+        text = f"column {name!r} looks like strings of bits, and each is read as one number"
+        remedy = "give each bit a column, or write them as an array"
+        yield Notice("bit-strings", text, remedy, is_advice=True)
+    cells = (
+        numbers.as_text(column[:SAMPLE_ROWS]).drop_null() if numbers.is_text(column.type) else []
+    )
+    if len(currencies := numbers.currencies_in(map(str, cells))) > 1:
+        text = f"column {name!r} holds amounts in {listing(sorted(currencies), 4)}, read alike"
+        yield Notice("mixed-currencies", text, "convert them to one currency")
 
 
 def _about_values(schema: Schema, table: pa.Table) -> Iterator[Notice]:
@@ -65,19 +99,40 @@ def _about_values(schema: Schema, table: pa.Table) -> Iterator[Notice]:
             yield from _about_text(name, cells, schema)
 
 
-def about_times(schema: Schema, table: pa.Table) -> Iterator[Notice]:
-    """A spreadsheet counts days since 1900, and these would be taken for seconds since 1970."""
-    name = schema.time and find(schema.time, table.column_names)
-    if name and _DATE_NAME.search(name) and not pa.types.is_temporal(table[name].type):
-        values = numbers.parse(table[name].drop_null()[:SAMPLE_ROWS], None)
-        if len(values) and ((values > _SHEET_DAYS[0]) & (values < _SHEET_DAYS[1])).all():
-            yield Notice(
-                "spreadsheet-dates",
-                f"column {name!r} is read as seconds since 1970, and {values[0]:g} looks "
-                "like a spreadsheet's date",
-                "if so, save the column as dates such as 2024-03-31",
-                is_advice=True,
-            )
+def about_places(batch: Batch, time: str | None, spelling: Spelling) -> Tally:
+    """Keys, and times from the column `time`, that are unlikely to mean what they were taken to."""
+    tally = Tally()
+    for found in filter(None, map(_WHOLE_KEY.fullmatch, batch.key_names[:SAMPLE_ROWS])):
+        tally.seen.add((KEY_FORMS, "", "7.0" if found[1] else "7"))
+    if not (time and TIME in batch.arrays):
+        return tally
+    moments = batch.arrays[TIME]
+    first, last = moments.min(initial=2**62) / times.SECOND, moments.max(initial=0) / times.SECOND
+    if "%y" in (spelling.time_format or "") and last > times.now() / times.SECOND + _FAR_AHEAD:
+        text = (
+            f"column {time!r} has years of two digits, which %y reads as 1969 to 2068, and some "
+            "land far in the future"
+        )
+        tally.note([Notice("two-digit-years", text, "write the years in full, and use %Y")])
+    if spelling.time_format or spelling.time_unit or not len(moments):
+        return tally
+    pattern = _calendar_pattern(moments / times.SECOND) if last < _YEARS[1] * 100 else ""
+    tally.seen.add((TIME_FORMS, time, pattern))
+    if _DATE_NAME.search(time) and _SHEET_DAYS[0] < first <= last < _SHEET_DAYS[1]:
+        text = f"column {time!r} is read as seconds since 1970, and looks like a spreadsheet's date"
+        remedy = "if so, save the column as dates such as 2024-03-31"
+        tally.note([Notice("spreadsheet-dates", text, remedy, is_advice=True)])
+    return tally
+
+
+def _calendar_pattern(seconds: Floats) -> str:
+    """The pattern of 2025 or of 202501, if all these numbers fit it."""
+    readings = {"%Y": (seconds, np.ones(1)), "%Y%m": np.divmod(seconds, 100)}
+    for pattern, (years, months) in readings.items():
+        fits = (years >= _YEARS[0]) & (years < _YEARS[1]) & (months >= 1) & (months <= 12)
+        if (fits & (seconds % 1 == 0)).all():
+            return pattern
+    return ""
 
 
 def choices_made(schema: Schema) -> Iterator[str]:
@@ -175,9 +230,10 @@ def _unused_ops(name: str, schema: Schema, present: Sequence[str], cells: list[s
 
 def _unused_marks(name: str, schema: Schema, present: Sequence[str]) -> Notice:
     """A marked row may be all that is left of its insert, so it must not simply be subtracted."""
-    remedy: Words = "give ", Setting("op_column", name)
+    remedy: Words = "give ", Setting("op_column", name, in_python="the rows to `beam.Filter`")
     if not schema.primary_key:
-        remedy += " ", Setting("primary_key", find("id", present) or "KEY", "to an `Upsert` step")
+        key = find("id", present) or "KEY"
+        remedy += " ", Setting("primary_key", key, in_python="to drop the marked ones")
     text = f"column {name!r} looks like a mark on deleted rows, but every row is read as an insert"
     return Notice("unused-deletion-mark", text, *remedy)
 

@@ -12,6 +12,7 @@ from pointsketch.transforms.rows.lists import is_list
 
 _VECTOR_FIELDS = {"type", "size", "indices", "values"}
 _DENSE = 1
+_WRAPPERS = {("list", "element"), ("list", "item"), ("bag", "array_element"), ("bag", "array")}
 
 
 def flattened(table: pa.Table) -> pa.Table:
@@ -20,6 +21,8 @@ def flattened(table: pa.Table) -> pa.Table:
         for place, field in reversed(list(enumerate(table.schema))):
             if isinstance(field.type, pa.BaseExtensionType) or field.type == pa.string_view():
                 table = table.set_column(place, field.name, _stored(table.column(place)))
+            elif _is_wrapped_list(field.type):
+                table = table.set_column(place, field.name, _unwrapped(table.column(place)))
             elif is_vector(field.type):
                 table = table.add_column(place, field.name, _dense(table.column(place)))
         if not any(pa.types.is_struct(kind) and kind.num_fields for kind in table.schema.types):
@@ -36,6 +39,22 @@ def is_vector(kind: pa.DataType) -> bool:
     values = fields["values"]
     is_numbers = is_list(values) and numbers.is_numeric(values.value_type)
     return is_numbers and pa.types.is_integer(fields["type"])
+
+
+def _is_wrapped_list(kind: pa.DataType) -> bool:
+    """Whether it is a list as Parquet lays one out, which BigQuery and Hive export as it stands."""
+    if not (pa.types.is_struct(kind) and kind.num_fields == 1 and is_list(kind[0].type)):
+        return False
+    element = kind[0].type.value_type
+    is_single = pa.types.is_struct(element) and element.num_fields == 1
+    return is_single and (kind[0].name, element[0].name) in _WRAPPERS
+
+
+def _unwrapped(column: Any) -> pa.Array:
+    (lists,) = numbers.plain_array(column).flatten()
+    (values,) = lists.flatten().flatten()
+    starts = np.append(0, np.cumsum(_whole(pc.list_value_length(lists)).clip(min=0)))
+    return pa.LargeListArray.from_arrays(starts, values, mask=lists.is_null())
 
 
 def _stored(column: Any) -> pa.Array:

@@ -21,6 +21,11 @@ _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{
 _SHORT_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}){1,4}")
 _WORD = re.compile(r"[A-Za-z][a-z]*[0-9]*")
 _BRACKETED = re.compile(r"\( *([0-9.,][^()]*?) *\)|([0-9.,][^-]*?) ?-")
+_CURRENCY = "(?:[A-Z]{1,2}\\$|[$€£¥₹₩₽₺₪฿]|USD|EUR|GBP|JPY|CHF|CAD|AUD|CNY|INR|kr|zł)"
+_GAP = "[ \u00a0\u202f]?"
+_UNIT = f"^([-+−(]?){_CURRENCY}{_GAP}|{_GAP}(?:{_CURRENCY}|%)([)]?)$"
+"""A currency before or after a number, or a percent sign, within any sign or brackets."""
+
 _WIDE = {code: code - 0xFEE0 for code in range(ord("！"), ord("～") + 1)} | {ord("−"): "-"}
 """Full-width characters and the minus sign, as ASCII."""
 
@@ -99,6 +104,25 @@ def parse(column: Any, decimal: str | None) -> Floats:
     return values
 
 
+def parse_amounts(column: Any, decimal: str | None) -> Floats:
+    """As `parse`, but money counts too, and a percentage as its fraction."""
+    column = plain_array(column)
+    if not is_text(column.type):
+        return parse(column, decimal)
+    text = as_text(column)
+    values = parse(pc.replace_substring_regex(text, _UNIT, r"\1\2"), decimal)
+    percentages = pc.match_substring_regex(text, "%[)]?$").fill_null(False)
+    return np.where(percentages.to_numpy(zero_copy_only=False), values / 100, values)
+
+
+def without_unit(text: str) -> str:
+    return re.sub(_UNIT, r"\1\2", text)
+
+
+def currencies_in(cells: Iterable[str]) -> set[str]:
+    return {found[0] for cell in cells if (found := re.search(_CURRENCY, cell))}
+
+
 def explain(value: Any, decimal: str | None) -> str | Words:
     """Why a value is not a usable number."""
     text = "" if value is None else str(value).strip()
@@ -111,9 +135,9 @@ def explain(value: Any, decimal: str | None) -> str | Words:
         )
     if isinstance(value, str) and look_encoded([text]):
         return f"{value!r} is not a number; if it is an encoded decimal, see decimal.handling.mode"
-    if len(found := readings(text, decimal)) > 1:
+    if len(found := readings(without_unit(text), decimal)) > 1:
         return f"{text!r} could be {min(found):g} or {max(found):g}; give ", Setting("decimal")
-    if not found and is_number(text):
+    if not found and is_number(without_unit(text)):
         reason = f"{text!r} does not use the decimal mark {decimal!r} like the rest; see "
         return reason, Setting("decimal")
     return f"{value!r:.80} is not a number" + " within ±1e100" * bool(found or type(value) is float)
@@ -130,14 +154,16 @@ def is_number(text: str) -> bool:
 def mostly_numbers(cells: Sequence[str | None]) -> bool:
     """Whether a column of text is meant to hold numbers, even if some of it is bad."""
     present = [cell for cell in cells if cell is not None and not is_missing(cell)]
-    numeric = sum(is_number(cell) or bool(_BASE64.fullmatch(cell)) for cell in present)
+    numeric = sum(
+        is_number(without_unit(cell)) or bool(_BASE64.fullmatch(cell)) for cell in present
+    )
     return bool(present) and 2 * numeric >= len(present)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark used by most of the cells that can be read in just one way."""
     votes: Counter[str] = Counter()
-    for cell in (cell for cell in cells if "." in cell or "," in cell):
+    for cell in (without_unit(cell) for cell in cells if "." in cell or "," in cell):
         marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(_usual(cell))]
         votes.update(marks if len(marks) == 1 else ())
     return votes.most_common(1)[0][0] if votes else None

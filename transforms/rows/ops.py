@@ -46,7 +46,9 @@ _DELETION_TIME = re.compile(
 _NEVER = re.compile(r"0(\.0*)?|(0000-00-00|0001-01-01|1900-01-01|1970-01-01|9999-12-31).*|nat")
 """What tables hold in place of a null, for a row that has not been deleted."""
 
-_LIKELY_NAME = re.compile(r"(.*[._ $])?(op|operation|action|change|change_?type|row_?kind|diff)")
+_LIKELY_NAME = re.compile(
+    r"(.*[._ $])?(op|operation|action|change|change_?type|row_?kind|diff|sign)"
+)
 
 _CODES = {"1", "2", "3", "4"}
 """Several databases number their ops so, each in another order."""

@@ -23,10 +23,10 @@ def in_source(cells: ColumnConverter, schema: Schema, spelling: Spelling, has_op
         stated = numbers.plain_array(cells.column(envelope.ORDER)).flatten().to_numpy()
         words[:, : MADE + 1] = stated.reshape(cells.count, -1)
     if cells.has(order.TIME_COLUMN):
-        _by_time(words, times.parse(cells.column(order.TIME_COLUMN), None, "ms", None, None)[0])
+        _by_time(words, times.parse(cells.column(order.TIME_COLUMN), Spelling(time_unit="ms"))[0])
     if schema.time:
-        written = spelling.time_format, spelling.time_unit, cells.decimal, spelling.timezone
-        _by_time(words, times.parse(cells.column(schema.time), *written)[0])
+        written = replace(spelling, decimal=cells.decimal)
+        _by_time(words, times.parse(cells.column(schema.time), written)[0])
     if name := schema.position or next(filter(cells.has, order.POSITION_COLUMNS), None):
         _by_position(words, cells, name)
     return words

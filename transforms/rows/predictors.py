@@ -52,9 +52,7 @@ def kind_of(name: str, column: Any, voice: Voice) -> str | None:
 def parse(column: Any, kind: str, spelling: Spelling) -> tuple[Floats, Mapping[int, str | Words]]:
     """Flags as 1 and 0, or times as seconds since 1970; and the reason for each bad cell."""
     if kind == TIME:
-        moments, reasons = times.parse(
-            column, spelling.time_format, spelling.time_unit, None, spelling.timezone
-        )
+        moments, reasons = times.parse(column, spelling)
         return moments / times.SECOND, reasons
     words = pc.utf8_lower(numbers.as_text(column))
     places = pc.index_in(words, pa.array(["false", "true"])).cast(pa.float64())

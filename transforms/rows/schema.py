@@ -27,6 +27,7 @@ from pointsketch.transforms.rows import (
     order,
     places,
     predictors,
+    times,
 )
 from pointsketch.transforms.rows.chunk import Chunk, Wanted
 from pointsketch.transforms.rows.lists import usual_length
@@ -92,6 +93,9 @@ class Schema:
 
     watched: tuple[str, ...] = ()
     """Unused columns of deletion times that hold none at the top of the input."""
+
+    day_first: bool | None = None
+    """Whether the top of the input shows that its dates begin with the day."""
 
     voice: Voice = as_argument
     """How its errors, and the reasons for bad rows, spell a setting."""
@@ -245,12 +249,14 @@ class Schema:
             and not self.verbatim
             and any(items.confused_in(chunk, c) for c in used.values())
         )
+        time = self.time and find(self.time, names)
         watched = (n for n in names if ops.is_deletion_time(n) and not ops.any_deleted(n, table[n]))
         return replace(
             self,
             kinds={name: kind for name, kind in kinds.items() if kind},
             verbatim=self.verbatim or confused,
             watched=tuple(watched),
+            day_first=times.is_day_first(table[time]) if time else None,
         )
 
     def _with_default_columns(self, chunk: Chunk) -> "Schema":

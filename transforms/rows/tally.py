@@ -10,6 +10,7 @@ from pointsketch.sketches.toolkit import PRIMARY_KEY, Setting, from_stored, to_s
 
 AVRO_SCHEMA, KEYED_TABLE, SNAPSHOT = "avro schema", "keyed table", "snapshot"
 PLACES, PADDED = "decimal places", "needless zeros"
+KEY_FORMS, TIME_FORMS = "key forms", "time forms"
 """The topics of what is seen. One value under a topic is usual, and several are news."""
 
 _MOST_NOTICES = 8
@@ -101,6 +102,11 @@ _SEVERAL_TABLES = Notice(
     "to keep them apart, add source.table or its kin to ",
     Setting("primary_key"),
 )
+_RESPELT_KEYS = Notice(
+    "respelt-keys",
+    "the keys spell whole numbers both like 7 and like 7.0, and those are different keys",
+    "write them in one way; pandas adds the decimal point when a column has a blank",
+)
 _SECOND_SNAPSHOT = Notice(
     "second-snapshot",
     "Debezium took another snapshot, whose rows count again if they had come before",
@@ -153,7 +159,7 @@ class Tally:
     def notices(self) -> list[Notice]:
         """All that the rows call for. None holds a count, so each can be told once."""
         found = {notice for kind, notice in _FROM_COUNTS.items() if self[kind]}
-        return sorted({*found, *self._from_all_rows(), *self.raised})
+        return sorted({*found, *self._from_lacks(), *self._from_sightings(), *self.raised})
 
     def stored(self) -> dict[str, Any]:
         """As JSON holds it."""
@@ -185,14 +191,16 @@ class Tally:
                     tally[name] = count
         return tally
 
-    def _from_all_rows(self) -> Iterator[Notice]:
-        """The notices that no part of the rows could give by itself."""
+    def _from_lacks(self) -> Iterator[Notice]:
+        """The notices that a further row could lift."""
         if self["+u"] and not self["-u"]:
             yield _UPSERTS
         if self["sharing_positions"] and (self["repeated"] or self["recurring"]):
             yield _SHARED_POSITIONS
         if self["without_ops"] and not self["with_ops"]:
             yield _NO_OPS
+
+    def _from_sightings(self) -> Iterator[Notice]:
         several = defaultdict[str, list[str]](list)
         for (topic, subject), values in Counter(each[:2] for each in self.seen).items():
             several[topic] += [subject] * (values > 1)
@@ -200,9 +208,20 @@ class Tally:
             yield _SEVERAL_SCHEMAS
         if several[KEYED_TABLE]:
             yield _SEVERAL_TABLES
+        if several[KEY_FORMS]:
+            yield _RESPELT_KEYS
+        for topic, column, pattern in self.seen:
+            if topic == TIME_FORMS and pattern and column not in several[TIME_FORMS]:
+                yield _calendar_numbers(column, pattern)
         if several[SNAPSHOT] or self["incremental_snapshot"]:
             yield _SECOND_SNAPSHOT
         yield from (respelt_items(n) for n in several[PLACES] if (PADDED, n, "") in self.seen)
+
+
+def _calendar_numbers(column: str, pattern: str) -> Notice:
+    kind = "years" if pattern == "%Y" else "years and months"
+    text = f"column {column!r} is read as seconds since 1970, and looks like {kind}"
+    return Notice("calendar-numbers", text, "give ", Setting("time_format", pattern))
 
 
 def respelt_items(column: str) -> Notice:

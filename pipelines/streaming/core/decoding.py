@@ -237,7 +237,7 @@ class Decoder:
         if not (name := job.time_attribute):
             return messages.published
         values = pa.array([attributes.get(name) for attributes in messages.attributes], pa.string())
-        moments, reasons = times.parse(values, job.time_format, job.time_unit, None, job.timezone)
+        moments, reasons = times.parse(values, job.spelling)
         if reasons:
             reason = spoken(next(iter(reasons.values())), self.plan.schema.voice)
             raise InputError(f"attribute {name!r}: {reason}")
