@@ -193,7 +193,9 @@ class _CommitPanes(beam.DoFn):
     def _commit(self, waiting: Any) -> None:
         parts = sorted(waiting.read(), key=lambda each: each[0])
         whole = list(unpacked_with_names((each[:2], each[2]) for each in parts))
-        writing.commit_panes(self._folder, ((Row(*about[1]), data) for about, data in whole))
+        rows = ((Row(*about[1]), data) for about, data in whole)
+        for notice in writing.commit_panes(self._folder, rows):
+            monitor.warn(notice)
         done = {about for about, _ in whole}
         waiting.clear()
         for each in parts:

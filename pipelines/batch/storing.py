@@ -20,7 +20,7 @@ from pointsketch.pipelines.planning import table_settings
 from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.pipelines.storage.table import commits, writing
+from pointsketch.pipelines.storage.table import commits, specs, writing
 from pointsketch.pipelines.storage.table.arrivals import arrival_of
 from pointsketch.pipelines.storage.table.commits import CommitFile, Scope, Spool
 from pointsketch.pipelines.storage.table.rows import Contribution, Row, RowSlot
@@ -60,7 +60,8 @@ class Storer:
             names = [branch.name for branch in self.plan.branches]
             stored = [row for row in view.rows if row.problem in names]
             # With a primary key it has read all that the table was made of, and replaces it all.
-            arrival = arrival_of(new, [] if job.primary_key else stored, job.add_to_table)
+            is_first = bool(job.primary_key) or not specs.settings_of(folder, names[0])
+            arrival = arrival_of(new, [] if job.primary_key else stored, job.add_to_table, is_first)
             known = {row.slot: _inputs(row) - _inputs(arrival.rows.get(row.slot)) for row in new}
             partly = {
                 slot: inputs for slot, inputs in known.items() if inputs and slot in arrival.rows

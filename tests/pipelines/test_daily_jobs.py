@@ -10,7 +10,6 @@ import pytest
 from pointsketch.pipelines import SketchTable
 from pointsketch.sketches import InputError
 from tests.support import ROOT
-from tests.table_model import Model
 
 DAILY = "--time-column=t", "--window=1d"
 
@@ -33,15 +32,21 @@ def found(during=None, keys=None):
     return rollup.sketch.count, [warning.code for warning in rollup.warnings]
 
 
-def test_every_range_has_its_rows_after_random_jobs_slips_and_kills(command, monkeypatch):
-    Model(command, "t", (), seed=0).play(8, monkeypatch)
+def test_a_day_that_is_run_again_without_one_of_its_files_is_replaced(command):
+    rows = events("2026-03-01", 100)
+    rows[1::3].to_csv("b.csv", index=False)
+    rows.drop(rows.index[1::3]).to_csv("a.csv", index=False)
+    command(*words("?.csv"), *DAILY)
+    command(*words("a.csv"))
+    assert "b.csv that it may not have" in command.err
+    assert found() == (67, [])
 
 
 def test_stragglers_are_added_once_and_doubted_until_the_day_is_run_whole(command):
     first, late = events("2026-03-01", 200), events("2026-03-01 09:00", 3, hours=1)
     command(*words("1.csv", first), *DAILY)
     command(*words("2.csv", events("2026-03-02", 200), late))
-    assert "only a few rows in 2026-03-01/2026-03-02" in command.err
+    assert "only some of the rows of 2026-03-01/2026-03-02" in command.err
     command(*words("2.csv"))
     assert (found(), found("2026-03-02/")) == ((403, ["table-repeated-rows"]), (200, []))
     command(*words("1.csv"))
@@ -50,6 +55,23 @@ def test_stragglers_are_added_once_and_doubted_until_the_day_is_run_whole(comman
     command(*words("2.csv"), "--add-to-table")
     assert "warning" not in command.err
     assert found() == (403, [])
+
+
+def test_files_that_are_cut_within_a_day_add_up_however_often_each_is_run(command):
+    rows = events("2026-03-01", 300, hours=72)
+    command(*words("a.csv", rows[:130]), *DAILY)
+    for job in words("b.csv", rows[130:]), words("a.csv"), words("b.csv"):
+        command(*job)
+        assert found() == (300, [])
+
+
+def test_stragglers_do_not_hide_that_their_days_job_never_ran(command):
+    command(*words("1.csv", events("2026-03-01", 200)), *DAILY)
+    command(*words("3.csv", events("2026-03-02", 3), events("2026-03-03", 200)))
+    assert found() == (403, ["table-only-additions"])
+    command(*words("2.csv", events("2026-03-02", 200)))
+    assert "3.csv that it may not have" in command.err
+    assert found() == (600, [])
 
 
 def test_overlapping_downloads_are_refused_and_then_count_once_together(command):

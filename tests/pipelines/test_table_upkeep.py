@@ -5,7 +5,6 @@ import os
 import shutil
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -144,6 +143,14 @@ def test_a_pane_that_is_tried_again_with_more_rows_replaces_itself(run, tmp_path
     assert SketchTable(tmp_path).total().sketch == sketch_of([1, 2, 3, 4])
 
 
+def test_a_stream_that_shrinks_a_closed_window_is_told(tmp_path):
+    writer = writing.Writer(str(tmp_path))
+    panes = ([1], False), ([1, 2, 3], True), ([1, 2, 3], True), ([3], False), ([1, 2, 3], True)
+    rows = [writer.row((None, 0, DAY), sketch_of(values), final) for values, final in panes]
+    told = [[notice.code for notice in writing.commit_panes(writer.folder, [row])] for row in rows]
+    assert told == [[], [], [], ["table-window-shrunk"], []]
+
+
 def test_compaction_beside_writers_and_readers_loses_and_doubles_nothing(tmp_path):
     table = SketchTable(tmp_path)
     table.write([("a", days(0), sketch_of([0]))])
@@ -153,15 +160,8 @@ def test_compaction_beside_writers_and_readers_loses_and_doubles_nothing(tmp_pat
         table.compact() if number % 2 else None
         return table.total().sketch.count % 2
 
-    def patiently(number):
-        """A compaction may take a writer's unfinished file away, and that writer then fails."""
-        for _ in range(20):
-            with suppress(FileNotFoundError):
-                return work(number)
-        return None
-
     with ThreadPoolExecutor(3) as pool:
-        assert set(pool.map(patiently, range(1, 13))) == {1}
+        assert set(pool.map(work, range(1, 13))) == {1}
     table.compact()
     assert table.total().sketch == sketch_of([0, *range(1, 13), *range(1, 13)])
     assert sorted(pd.read_parquet(tmp_path)["count"]) == [12, 13]
@@ -177,6 +177,7 @@ def test_compaction_leaves_a_file_for_each_day_and_nothing_of_the_rest(tmp_path,
     assert (table.drop(keys="secret"), table.drop(days(3))) == (3, 1)
     (tmp_path / ".killed.part").write_text("secret")
     monkeypatch.setattr(upkeep, "_SETTLED", 0)
+    monkeypatch.setattr(upkeep, "_QUIET_SECONDS", 0.05)
     table.compact()
     held = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert not any(b"secret" in data for data in held.values())

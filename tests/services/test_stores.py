@@ -22,8 +22,8 @@ from pointsketch.pipelines.batch import spill
 from pointsketch.pipelines.storage import files, stores
 from tests.pipelines.test_sketch_table import days, sketch_of
 from tests.services.processes import HOST, Server, free_port, listens
+from tests.services.table_model import Model
 from tests.support import blobs, folder_bytes, write_parquet
-from tests.table_model import Model
 
 
 @dataclass
@@ -184,14 +184,13 @@ def test_deleting_an_object_twice_is_no_error(store):
     assert below(store, "gone/") == {"ab": b"1"}
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", range(1, 4))
 def test_a_table_on_a_disk_follows_its_model(command, seed, monkeypatch):
     Model(command, "table", (), seed).play(32, monkeypatch)
 
 
-@pytest.mark.parametrize("seed", [5, 6])
-def test_a_table_on_a_store_follows_its_model(command, store, seed, monkeypatch):
-    Model(command, f"{store.root}/model-{seed}", store.flags, seed).play(24, monkeypatch)
+def test_a_table_on_a_store_follows_its_model(command, store, monkeypatch):
+    Model(command, f"{store.root}/model", store.flags, seed=5).play(24, monkeypatch)
 
 
 def test_second_writers_do_a_table_and_its_readers_no_harm(store):

@@ -5,9 +5,11 @@ a window that is run again from a few stragglers, and both from a part of a wind
 neither replace the stored rows nor be added to them.
 """
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from pointsketch.pipelines.storage.table.doubts import about_repeats
 from pointsketch.pipelines.storage.table.ranges import spelt, spelt_all
@@ -25,16 +27,25 @@ _GAPS = 4
 """A rerun's times may fall short of the stored ones by a tenth of their span, or by this many mean
 gaps between rows. Two uniform samples differ by more at one end about once in a hundred times."""
 
+_STRAYS = 0.02
+"""A window with no rows yet still lacks its own job, if this one has at most such a share there and
+nearly all the rest in one later window. An hour that a time zone moves is twice as much."""
+
+_ODDS = 10_000
+"""Rows are taken to be others than the stored ones if their times would lie so apart only once in
+this many reruns."""
+
 _ADD = Setting("add_to_table")
 
+_Doubt = Callable[[Contribution, Sequence[Row]], bool]
 
-@dataclass
-class Arrival:
+
+class Arrival(NamedTuple):
     """What becomes of a job's rows."""
 
-    rows: dict[RowSlot, Row] = field(default_factory=dict)
+    rows: dict[RowSlot, Row]
     """Those to be stored. An addition names only the inputs that its slot does not have yet."""
-    notices: list[Notice] = field(default_factory=list)
+    notices: list[Notice]
 
 
 class _Window:
@@ -45,14 +56,29 @@ class _Window:
         slots = {row.slot for row in new}
         self.met = [row for row in stored if row.slot in slots]
         self.others = [row for row in stored if row.slot not in slots]
-        self.ours = [part for row in new for part in row.contributions]
-        self.theirs = [part for row in self.met for part in row.contributions if not part.is_added]
+        self.ours = _parts(new)
+        self.theirs = [part for part in _parts(self.met) if not part.is_added]
         self.size, self.replaced = _size(new), _size(self.met)
 
     @property
     def reads_all_again(self) -> bool:
         digests = {part.digest for part in self.ours}
         return bool(self.theirs) and all(part.digest in digests for part in self.theirs)
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether it is one of several parts that make the window up, as a file cut at noon is."""
+        digests, ours, theirs = (
+            {p.digest for p in self.theirs},
+            _times(self.ours),
+            _times(self.theirs),
+        )
+        if all(part.digest in digests for part in self.ours):
+            return any(part.goes_on for part in self.theirs) and not self.reads_all_again
+        if not ours or not theirs or ours[0] == ours[1] or theirs[0] == theirs[1]:
+            return False
+        orders = math.comb(self.size + self.replaced, min(self.size, self.replaced, 20))
+        return (ours[0] >= theirs[1] or theirs[0] >= ours[1]) and orders >= 2 * _ODDS
 
     @property
     def reads_the_same_paths(self) -> bool:
@@ -72,38 +98,44 @@ class _Window:
         return covers and self.size >= _MOST * self.replaced
 
 
-def arrival_of(new: Sequence[Row], stored: Sequence[Row], add: bool) -> Arrival:
+def arrival_of(new: Sequence[Row], stored: Sequence[Row], add: bool, is_first: bool) -> Arrival:
     """The `new` rows know their inputs. Raises `InputError` if they hold just part of a window."""
-    found, windows = Arrival(), _windows(new, stored)
-    late = windows if add else list(_straggling(windows))
-    renamed = set[str]()
-    for window in late:
-        before = defaultdict[RowSlot, list[Row]](list)
-        for row in window.met:
-            before[row.slot].append(row)
-        for row in window.new:
-            theirs = [part for old in before[row.slot] for part in old.contributions]
-            fresh = _not_among(row.contributions, theirs)
-            known = {part.input for part in row.contributions if part not in fresh}
-            renamed |= known - {part.input for part in theirs}
-            if fresh:
-                doubt = _has_grown if add else _overlaps
-                is_blind = not add and any(not old.contributions for old in before[row.slot])
-                parts = (replace(p, may_repeat=is_blind or doubt(p, theirs)) for p in fresh)
-                found.rows[row.slot] = _as_addition(row, parts)
-    anew = [window for window in windows if window not in late]
+    windows = _windows(new, stored)
+    if add:
+        rows = [row for window in windows for row in _additions(window, _has_grown, is_late=True)]
+        doubted = [row for row in rows if any(part.may_repeat for part in row.contributions)]
+        notices = [about_repeats(doubted)] if doubted else []
+        return Arrival({row.slot: row for row in rows}, [*notices, *_about_copies(windows)])
+    going_on = {window for window in windows if window.goes_on}
+    late = set() if is_first else set(_straggling(windows)) - going_on
+    rows = [row for w in going_on | late for row in _additions(w, _overlaps, is_late=w in late)]
+    notices = [_about_stragglers(rows)] if rows else []
+    anew = [window for window in windows if window not in going_on and window not in late]
     is_rerun = all(window.met and window.reads_the_same_paths for window in anew)
     for window in anew:
         _refuse_a_part(window, is_rerun)
-        found.rows |= {row.slot: row for row in window.new}
-    found.notices += _about_replacing(anew)
-    if added := [w for w in late if not add and any(row.slot in found.rows for row in w.new)]:
-        found.notices.append(_about_stragglers(added))
-    if doubted := [row for row in found.rows.values() if add and _may_repeat(row)]:
-        found.notices.append(about_repeats(doubted))
-    if renamed:
-        found.notices.append(_about_copies(renamed))
-    return found
+        rows += window.new
+    return Arrival({row.slot: row for row in rows}, [*notices, *_about_replacing(anew)])
+
+
+def _additions(window: _Window, may_repeat: _Doubt, is_late: bool) -> Iterator[Row]:
+    """The window's rows, each with just the inputs that its slot lacks, if there are any."""
+    before = defaultdict[RowSlot, list[Row]](list)
+    for row in window.met:
+        before[row.slot].append(row)
+    for row in window.new:
+        if fresh := _not_among(row.contributions, _parts(before[row.slot])):
+            identity = sorted((part.digest, part.input) for part in fresh)
+            parts = (
+                replace(
+                    part,
+                    is_added=is_late,
+                    goes_on=not is_late,
+                    may_repeat=may_repeat(part, before[row.slot]),
+                )
+                for part in fresh
+            )
+            yield replace(row.having(parts), addition=addition_name(repr(identity).encode()))
 
 
 def _windows(new: Sequence[Row], stored: Sequence[Row]) -> list[_Window]:
@@ -116,12 +148,15 @@ def _windows(new: Sequence[Row], stored: Sequence[Row]) -> list[_Window]:
 
 def _straggling(windows: Sequence[_Window]) -> Iterator[_Window]:
     """Those whose rows are few, both for the job and for what the table has there."""
-    sizes = {window.span: window.size for window in windows}.values()
-    largest, total = max(sizes, default=0), sum(sizes)
+    sizes = {window.span: window.size for window in windows}
+    largest, total = max(sizes.values(), default=0), sum(sizes.values())
+    main = {span for span, size in sizes.items() if size >= (1 - _FEW) * total}
     for window in windows:
         beside_all_keys = window.size <= _FEW * min(largest, _size(window.stored))
         beside_its_keys = window.size <= _FEW * min(total, window.replaced)
-        if (beside_all_keys or beside_its_keys) and not window.reads_all_again:
+        is_stray = window.size <= _STRAYS * total and any(window.span < span for span in main)
+        is_stray &= not _size(window.stored)
+        if (beside_all_keys or beside_its_keys or is_stray) and not window.reads_all_again:
             yield window
 
 
@@ -141,7 +176,7 @@ def _about_replacing(windows: Sequence[_Window]) -> Iterator[Notice]:
     lossy, lost = [], list[Contribution]()
     for window in windows:
         digests, paths = {p.digest for p in window.ours}, {p.input for p in window.ours}
-        parts = [p for row in window.met for p in row.contributions if p.digest not in digests]
+        parts = [p for p in _parts(window.met) if p.digest not in digests]
         unread = [part for part in parts if part.input not in paths]
         has_shrunk = window.size < window.replaced or window.shortfall > 0
         # Few rows from another input were stragglers that came before their window's own job.
@@ -169,29 +204,30 @@ def _about_replacing(windows: Sequence[_Window]) -> Iterator[Notice]:
         )
 
 
-def _about_stragglers(windows: Sequence[_Window]) -> Notice:
+def _about_stragglers(rows: Sequence[Row]) -> Notice:
     return Notice(
         "table-stragglers",
-        f"the input has only a few rows in {spelt_all(w.span for w in windows)}, so they were "
-        "added to the stored ones and do not replace them",
+        f"the input has only some of the rows of {spelt_all(row.window for row in rows)}, so they "
+        "were added there and replace nothing",
         "give late rows a job of their own, with ",
         _ADD,
     )
 
 
-def _about_copies(inputs: Iterable[str]) -> Notice:
-    return Notice(
-        "table-input-known",
-        f"the table has the very rows of {listing(sorted(inputs), 3)} from an input of another "
-        "name, so they were not added again",
-        "if both count, run one job on all the rows of that time",
-    )
-
-
-def _as_addition(row: Row, parts: Iterable[Contribution]) -> Row:
-    row = row.having(replace(part, is_added=True) for part in parts)
-    digests = sorted((part.digest, part.input) for part in row.contributions)
-    return replace(row, addition=addition_name(repr(digests).encode()))
+def _about_copies(windows: Sequence[_Window]) -> Iterator[Notice]:
+    copies = set[str]()
+    for window in windows:
+        theirs = {(part.digest, part.input) for part in _parts(window.met)}
+        unknown = [part for part in window.ours if (part.digest, part.input) not in theirs]
+        digests = {digest for digest, _ in theirs}
+        copies |= {part.input for part in unknown if part.digest in digests}
+    if copies:
+        yield Notice(
+            "table-input-known",
+            f"the table has the very rows of {listing(sorted(copies), 3)} from an input of another "
+            "name, so they were not added again",
+            "if both count, run one job on all the rows of that time",
+        )
 
 
 def _not_among(ours: list[Contribution], theirs: list[Contribution]) -> list[Contribution]:
@@ -204,19 +240,20 @@ def _not_among(ours: list[Contribution], theirs: list[Contribution]) -> list[Con
     return fresh
 
 
-def _overlaps(part: Contribution, theirs: Sequence[Contribution]) -> bool:
-    """Whether its times leave it open that some of its rows are among theirs."""
-    own, spans = _times([part]), (_times([other]) for other in theirs)
+def _overlaps(part: Contribution, stored: Sequence[Row]) -> bool:
+    """Whether its times leave it open that some of its rows are among those that are stored."""
+    own, spans = _times([part]), [_times([other]) for other in _parts(stored)]
+    spans += [None for row in stored if not row.contributions]
     return any(not own or not span or (own[0] <= span[1] and span[0] <= own[1]) for span in spans)
 
 
-def _has_grown(part: Contribution, theirs: Sequence[Contribution]) -> bool:
+def _has_grown(part: Contribution, stored: Sequence[Row]) -> bool:
     """Whether it looks like an input that was stored before, and has been changed since."""
-    return any(old.begins_like(part) and old.digest != part.digest for old in theirs)
+    return any(old.begins_like(part) and old.digest != part.digest for old in _parts(stored))
 
 
-def _may_repeat(row: Row) -> bool:
-    return any(part.may_repeat for part in row.contributions)
+def _parts(rows: Iterable[Row]) -> list[Contribution]:
+    return [part for row in rows for part in row.contributions]
 
 
 def _size(rows: Iterable[Row]) -> int:

@@ -5,6 +5,7 @@ that holds its span. The entry is made before the commit and removed after it, s
 commit means nothing. A table without an index, as in format 1, is listed whole.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import takewhile
 
@@ -15,6 +16,8 @@ from pointsketch.pipelines.storage.table.commits import Commit, Scope
 from pointsketch.sketches import InputError
 
 _FOLDER, _WHOLE = "_index", "_index/whole"
+
+_ENTRY = re.compile(r"(.+)-([0-9a-f]+)")
 
 _OWN = "_"
 """The folder for the entries of a period that none of its parts holds."""
@@ -48,8 +51,8 @@ def present(folder: str) -> Iterator[Commit]:
 def entered(folder: str, scope: Scope) -> Iterator[Commit]:
     for parts in _folders_for(scope):
         for entry in files.names_below(files.join(folder, "/".join([_FOLDER, *parts]))):
-            name, _, bits = entry.rpartition("-")
-            if name and (commit := Commit.named(folder, f"{name}.parquet", int(bits, 16))):
+            named = _ENTRY.fullmatch(entry)
+            if named and (commit := Commit.named(folder, f"{named[1]}.parquet", int(named[2], 16))):
                 yield commit
 
 

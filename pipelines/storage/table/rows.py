@@ -27,8 +27,11 @@ class Contribution:
     last: int | None = None
     """The earliest and the latest of their times, if they have any."""
     is_added: bool = False
+    """Whether they came late, and are no part of what the window's own jobs read."""
     may_repeat: bool = False
     """Whether some of them could be in the window already, from another input."""
+    goes_on: bool = False
+    """Whether they are a stretch of the window that a later job gave."""
 
     def begins_like(self, other: Self) -> bool:
         return (self.head - other.head) % (1 << HEAD_BITS) == 0

@@ -4,6 +4,7 @@ Each step is a commit, so either may be killed at any point, or run beside a job
 """
 
 import json
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -24,6 +25,9 @@ _DAY = 86_400 * times.SECOND
 
 _SETTLED = _DAY
 """No writer is taken to be at work on a commit, or to try a pane again, after this long."""
+
+_QUIET_SECONDS = 10
+"""A writer that stalls for longer in the middle of a file loses it, and stores nothing."""
 
 PANE = "pane "
 """How the name of an addition begins that its stream may yet replace."""
@@ -125,12 +129,22 @@ def _sweep(view: View, guides: dict[str, Guides]) -> None:
             index.remove(commit)
     for place in folder, files.join(folder, "_guides"):
         for path in files.inside(place, "."):
-            if path.endswith(".part"):  # should its writer be alive, that fails and says so
+            if path.endswith(".part") and _is_abandoned(path):
                 files.delete(path)
     specs.forget_unused(folder, view.rows)
     for problem, own in guides.items():
         if isinstance(own.like, KMeansSketch):
             own.sweep(_stored_sketches(folder, problem))
+
+
+def _is_abandoned(path: str) -> bool:
+    """Waits until the unfinished file has gone, or has not been written to for a while."""
+    try:
+        while abs(time.time() - files.modified(path)) < _QUIET_SECONDS:
+            time.sleep(_QUIET_SECONDS / 100)
+    except FileNotFoundError:
+        return False
+    return True
 
 
 def _stored_sketches(folder: str, problem: str) -> Iterator[bytes]:

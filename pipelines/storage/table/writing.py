@@ -9,10 +9,10 @@ from typing import Any
 from pointsketch.pipelines.storage.table import specs, state
 from pointsketch.pipelines.storage.table.commits import Scope, Spool
 from pointsketch.pipelines.storage.table.guides import Guides
-from pointsketch.pipelines.storage.table.ranges import spelt
+from pointsketch.pipelines.storage.table.ranges import spelt, spelt_all
 from pointsketch.pipelines.storage.table.rows import Row
 from pointsketch.pipelines.storage.table.state import View
-from pointsketch.sketches import InputError, KMeansSketch, Sketch
+from pointsketch.sketches import InputError, KMeansSketch, Notice, Sketch
 from pointsketch.sketches.toolkit import fingerprint_of, space_of, to_bare_bytes, without_guide
 from pointsketch.transforms.rows import Slot
 
@@ -81,11 +81,14 @@ def addition_name(identity: bytes) -> str:
     return hashlib.sha256(identity).hexdigest()[:16]
 
 
-def commit(folder: str, rows: Iterable[tuple[Row, bytes]]) -> None:
-    """Store rows that are not known by their inputs, as a program's and a stream's are not."""
+def commit(folder: str, rows: Iterable[tuple[Row, bytes]]) -> list[Row]:
+    """Store a program's or a stream's rows. Returns what their windows held before."""
     with Spool.of(_once(rows)) as spool:
-        if spool.rows:
-            commit_to(View(folder, Scope.around(spool.rows), {}).renewed(), spool, may_fork=True)
+        if not spool.rows:
+            return []
+        view = View(folder, Scope.around(spool.rows), {}).renewed()
+        commit_to(view, spool, may_fork=True)
+        return view.rows
 
 
 def commit_to(view: View, spool: Spool, *, may_fork: bool, dropped: Sequence[Row] = ()) -> None:
@@ -121,8 +124,11 @@ def _once(rows: Iterable[tuple[Row, bytes]]) -> Iterator[tuple[Row, bytes]]:
         yield row, data
 
 
-def commit_panes(folder: str, panes: Iterable[tuple[Row, bytes]]) -> None:
-    """Store a stream's rows, which come in order, in as few commits as keep that order."""
+def commit_panes(folder: str, panes: Iterable[tuple[Row, bytes]]) -> list[Notice]:
+    """Store a stream's rows, which come in order, in as few commits as keep that order.
+
+    Returns a warning if a closed window lost points, as when a job begins in the middle of one.
+    """
     rounds: list[dict[Any, tuple[Row, bytes]]] = [{}]
     for row, data in panes:
         if row.addition is None:  # which leaves nothing of the slot's earlier panes
@@ -131,5 +137,11 @@ def commit_panes(folder: str, panes: Iterable[tuple[Row, bytes]]) -> None:
         if all(row.slot in waiting for waiting in rounds):
             rounds.append({})
         next(waiting for waiting in rounds if row.slot not in waiting)[row.slot] = row, data
+    shrunk = []
     for waiting in rounds:
-        commit(folder, waiting.values())
+        counts = {slot: row.count for slot, (row, _) in waiting.items() if row.addition is None}
+        before = (row for row in commit(folder, waiting.values()) if row.complete)
+        shrunk += [row.window for row in before if counts.get(row.slot, row.count) < row.count]
+    text = f"in {spelt_all(shrunk)} this stream replaces a closed window by one with fewer points"
+    remedy = "if it does not read all their rows again, run their job"
+    return [Notice("table-window-shrunk", text, remedy)] if shrunk else []

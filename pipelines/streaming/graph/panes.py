@@ -12,7 +12,7 @@ from apache_beam.utils.timestamp import Timestamp
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
-from pointsketch.pipelines.runtime import metrics
+from pointsketch.pipelines.runtime import metrics, monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import writing
 from pointsketch.pipelines.storage.table.rows import Row
@@ -54,7 +54,8 @@ class Panes(beam.DoFn):
     def finish_bundle(self) -> None:
         """A bundle's panes make one commit, before the runner keeps the state that gave them."""
         if self._table:
-            writing.commit_panes(self._table, self._rows)
+            for notice in writing.commit_panes(self._table, self._rows):
+                monitor.warn(notice)
         self.start_bundle()
 
     def process(

@@ -80,7 +80,8 @@ class Outbox:
             table, fields = json.loads(name)
             tables[table].append((Row(*fields), data))
         for table, rows in tables.items():
-            writing.commit_panes(table, rows)
+            for notice in writing.commit_panes(table, rows):
+                monitor.warn(notice)
 
     def _add(self, kind: str, data: bytes, name: str = "") -> None:
         query = "INSERT INTO outbox (kind, name, value) VALUES (?, ?, ?)"

@@ -146,7 +146,7 @@ class Model:
             self.replace(rows, day + 1)
             self.put(late, self.made)
             self.store(self.file(rows, late))
-            assert "only a few rows" in self.command.err
+            assert "only some of the rows" in self.command.err
 
     def act_run_an_overlapping_part(self):
         if (day := self.some_day(DAYS - 1)) is not None:
