@@ -12,6 +12,7 @@ NAMES = [
     "keys",
     "beam_rows",
     "rollups",
+    "old_tables",
     "commands",
     "refresh",
     "answers",
