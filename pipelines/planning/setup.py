@@ -1,7 +1,7 @@
 """The grid, magnitudes and labels of a job's sketches: as stated, or else from a first pass."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ def make_setups(
     guided = [problem for problem in problems if problem.sizing.guided_centers] if job.guide else []
     sample = guides.read_sample(job, schema, guided) if guided else None
     labels = {name: known for p in problems for name, known in p.intake.own_labels.items()}
-    shared, profile = _shared_setup(job, schema, others, labels, saved_grid, first_pass)
+    shared, profile = _shared_setup(_Needs(job, schema, others, labels, saved_grid), first_pass)
 
     def setup_of(problem: Problem) -> Setup:
         if problem in free:
@@ -77,54 +77,89 @@ def _need_magnitudes(problems: Sequence[Problem]) -> bool:
     return any(problem.intake.needs_magnitudes for problem in problems)
 
 
-def _shared_setup(
-    job: Job,
-    schema: Schema,
-    problems: Sequence[Problem],
-    labels: Mapping[str, Sequence[str] | None],
-    saved_grid: Grid | None,
-    first_pass: FirstPass | None,
-) -> tuple[Setup, Profile]:
-    """The grid, magnitudes and labels that these problems need, and what a first pass found."""
-    on_grid, sized = any(problem.on_grid for problem in problems), _need_magnitudes(problems)
-    numbers = (*schema.coordinates, *schema.own_numbers)
-    unstated = on_grid and saved_grid is None and not job.bounds
-    lacks_grid = unstated and job.metric == EUCLIDEAN
-    lacks_magnitudes = sized and len(job.bounds or ()) not in (1, len(numbers))
-    dimension = len(schema.coordinates)
-    wanted = max((designs.guide_rows(job, problem, dimension) for problem in problems), default=0)
-    pilot_rows = guides.pilot_rows(wanted, dimension) if unstated and wanted else 0
-    request, profile = ProfileRequest(schema, pilot_rows, span=job.windowing.size), Profile([], {})
-    if lacks_grid or lacks_magnitudes or pilot_rows:
-        profile = _profile(first_pass, request, "--bounds, or --like,")
-    elif None in labels.values():
-        profile = _profile(first_pass, request, "--groups")
-    if job.sketch_table and profile.witnesses:
-        profile = _with_room(profile)
-    witnesses = np.array(profile.witnesses or np.zeros((1, len(numbers))))
+@dataclass(frozen=True)
+class _Needs:
+    """What some problems need, and which of that the job leaves to a first pass."""
 
-    magnitudes: dict[str, float] = {}
-    if sized:
-        extremes = witnesses if lacks_magnitudes else np.array(job.bounds).T
-        largest = np.broadcast_to(np.abs(extremes).max(axis=0), len(numbers))
-        magnitudes = dict(zip(numbers, largest.tolist(), strict=True))
+    job: Job
+    schema: Schema
+    problems: Sequence[Problem]
+    labels: Mapping[str, Sequence[str] | None]
+    saved_grid: Grid | None
+
+    @property
+    def on_grid(self) -> bool:
+        return any(problem.on_grid for problem in self.problems)
+
+    @property
+    def is_unstated(self) -> bool:
+        """Whether they need a grid, and neither the job nor a saved sketch gives its bounds."""
+        return self.on_grid and self.saved_grid is None and not self.job.bounds
+
+    @property
+    def lacks_bounds(self) -> bool:
+        """The other metrics have bounds of their own."""
+        return self.is_unstated and self.job.metric == EUCLIDEAN
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        return *self.schema.coordinates, *self.schema.own_numbers
+
+    @property
+    def lacks_magnitudes(self) -> bool:
+        is_stated = len(self.job.bounds or ()) in (1, len(self.numbers))
+        return _need_magnitudes(self.problems) and not is_stated
+
+    @property
+    def pilot_rows(self) -> int:
+        dimension = len(self.schema.coordinates)
+        wanted = max((designs.guide_rows(self.job, p, dimension) for p in self.problems), default=0)
+        return guides.pilot_rows(wanted, dimension) if self.is_unstated and wanted else 0
+
+
+def _shared_setup(needs: _Needs, first_pass: FirstPass | None) -> tuple[Setup, Profile]:
+    """What all the problems have in common, and what a first pass found."""
+    job, profile = needs.job, _surveyed(needs, first_pass)
     grid, trimmed = _NO_GRID, False
-    if lacks_grid:
+    if needs.lacks_bounds:
         assert first_pass is not None
-        grid, trimmed = _chosen_grid(job, schema, profile, first_pass)
-    elif on_grid:
-        grid = _stated_grid(job, schema.coordinates, saved_grid)
+        grid, trimmed = _chosen_grid(job, needs.schema, profile, first_pass)
+    elif needs.on_grid:
+        grid = _stated_grid(job, needs.schema.coordinates, needs.saved_grid)
     shared = Setup(
-        columns=schema.coordinates,
+        columns=needs.schema.coordinates,
         memory=job.memory,
         seed=job.seed or 0,
         grid=grid,
-        magnitudes=magnitudes,
-        labels=_labels(labels, profile),
-        surveyed=unstated and first_pass is not None,
+        magnitudes=_magnitudes(needs, profile),
+        labels=_labels(needs.labels, profile),
+        surveyed=needs.is_unstated and first_pass is not None,
         trimmed=trimmed,
     )
     return shared, profile
+
+
+def _surveyed(needs: _Needs, first_pass: FirstPass | None) -> Profile:
+    """What a first pass finds, if one is needed."""
+    request = ProfileRequest(needs.schema, needs.pilot_rows, span=needs.job.windowing.size)
+    profile = Profile([], {})
+    if needs.lacks_bounds or needs.lacks_magnitudes or needs.pilot_rows:
+        profile = _profile(first_pass, request, "--bounds, or --like,")
+    elif None in needs.labels.values():
+        profile = _profile(first_pass, request, "--groups")
+    return _with_room(profile) if needs.job.sketch_table and profile.witnesses else profile
+
+
+def _magnitudes(needs: _Needs, profile: Profile) -> dict[str, float]:
+    if not _need_magnitudes(needs.problems):
+        return {}
+    count = len(needs.numbers)
+    if needs.lacks_magnitudes:
+        extremes = np.array(profile.witnesses or np.zeros((1, count)))
+    else:
+        extremes = np.array(needs.job.bounds).T
+    largest = np.broadcast_to(np.abs(extremes).max(axis=0), count)
+    return dict(zip(needs.numbers, largest.tolist(), strict=True))
 
 
 def _refuse_grid_settings(job: Job, problem: Problem, uses_bounds: bool) -> None:

@@ -1,5 +1,6 @@
 """k-means and k-median with an error that vanishes as a stream of inserts grows."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,14 +9,14 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Columns
 from pointsketch.sketches.base.errors import InputError
-from pointsketch.sketches.base.limits import MAX_MEMORY, memory_for, whole
+from pointsketch.sketches.base.limits import MAX_MEMORY, MAX_TABLE_BYTES, memory_for, whole
 from pointsketch.sketches.clustering.queries import Clustering, Objective
 from pointsketch.sketches.clustering.sketch import ClusteringSketch
 from pointsketch.sketches.core import blocks
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import SampledSpec
 from pointsketch.sketches.core.updates import Updates
-from pointsketch.sketches.tables.records import Block, Rows
+from pointsketch.sketches.tables.records import Block, Layout, Rows
 from pointsketch.sketches.tables.sample import Sample
 from pointsketch.sketches.tables.sampler import Sampler
 from pointsketch.sketches.tables.store import Shapes
@@ -54,6 +55,13 @@ class ImprovingSpec(SampledSpec):
         }
 
 
+def _sampler(layout: Layout, dimension: int, size: int) -> Sampler:
+    """One of that saved size, or less if rows are so short that its tables could not be loaded."""
+    sampler = Sampler.sized(layout, dimension, size, 8)
+    fits = 8 * max(map(math.prod, sampler.shapes(layout).values())) <= MAX_TABLE_BYTES
+    return sampler if fits else _sampler(layout, dimension, size // 2)
+
+
 class ImprovingCoresetSketch(
     ClusteringSketch[ImprovingSpec], kind="coreset-improving", spec=ImprovingSpec
 ):
@@ -85,9 +93,7 @@ class ImprovingCoresetSketch(
         fields = SampledSpec.sized(grid, default, seed, label_bits=(blocks.BLOCK_BITS,))
         layout = ImprovingSpec(**fields, first_block=_FIRST_BLOCK, later=()).layout
         sizes = (min(int(first * (1 + i / 2) ** 2), MAX_MEMORY // 2) for i in range(_BLOCKS))
-        fields["sampler"], *later = (
-            Sampler.sized(layout, grid.dimension, size, 8) for size in sizes
-        )
+        fields["sampler"], *later = (_sampler(layout, grid.dimension, size) for size in sizes)
         super().__init__(ImprovingSpec(**fields, first_block=_FIRST_BLOCK, later=tuple(later)))
 
     def screen(self, updates: Updates) -> Mapping[int, str]:

@@ -22,6 +22,7 @@ UNSEEN = 3
 """By the rule of three, a sample may have missed whatever is worth this many of its points."""
 
 _LIKELY = 0.5
+"""A point that is sampled more often than not mostly stands for itself."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,12 @@ _ROUGH, _FINE = 1e-3, 2e-5
 """Lloyd's method stops when a step gains less than this share of the cost."""
 
 _GRAIN = 2.0**-46
+"""A distance below this share of a coordinate is within some dozens of roundings of a double."""
+
 _MOST_STEPS = 200
 _MOST_BREATHS = 12
+"""These bound the work. Each loop stops sooner, once it gains less than its tolerance."""
+
 _MOST_STARTS, _START_WORK = 10, 300_000
 """A small problem is seeded several times, since that is cheap."""
 

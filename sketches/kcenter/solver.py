@@ -16,6 +16,7 @@ _WORK = 3e9
 
 _LEAST_MOVES, _MOST_MOVES = 6, 80
 _ROUGH_STEPS, _FINE_STEPS = 16, 400
+"""These bound the work: of comparing many moves, and of polishing the best one."""
 
 
 def solve(

@@ -76,6 +76,11 @@ def test_the_improving_sketch_and_its_coreset_name_wide_bounds_too():
     assert says(sketch.coreset(), "too coarse")
 
 
+def test_an_improving_sketch_of_a_few_bits_opens_again():
+    sketch = fed(ImprovingCoresetSketch(Grid([0, 0], [1, 1], resolution=0.5)), np.eye(2))
+    assert pickle.loads(pickle.dumps(sketch)) == sketch
+
+
 @pytest.mark.parametrize(("objective", "power"), [("kmeans", 2), ("kmedian", 1)])
 @pytest.mark.parametrize("resolution", [0.02, 0.3, 2.5])
 def test_the_interval_allows_for_rounding(objective, power, resolution):
