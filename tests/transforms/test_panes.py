@@ -1,5 +1,7 @@
 """Late rows, the corrections that they cause, and sketches that travel or wait in parts."""
 
+import base64
+import json
 import math
 import random
 from types import SimpleNamespace
@@ -25,7 +27,7 @@ from pointsketch.transforms import (
 from pointsketch.transforms.combining import totals
 from pointsketch.transforms.results import assign
 from tests.scripts import Cell
-from tests.support import local_pipeline
+from tests.support import ROOT, local_pipeline
 
 GRID = Grid(0, 100, resolution=1, columns=["x"])
 LIKE = CoresetSketch(GRID)
@@ -131,3 +133,19 @@ def test_a_center_with_no_value_of_a_measure_has_no_null_in_its_arrays():
         results = pipeline | beam.Create(rows) | KMeans.Globally(GRID, k=2, measure_columns="paid")
         means = results | CenterRows() | beam.FlatMap(lambda row: row.means)
         assert_that(means | beam.Map(lambda mean: math.isnan(mean) or mean), equal_to([5.0, True]))
+
+
+def test_a_stored_total_in_parts_goes_on_with_its_panes():
+    """It holds the points 0 to 49, in a window that has been corrected twice."""
+    frozen = json.loads((ROOT / "tests/frozen/steps-v2/running-total.json").read_text())
+    waiting, _, stored, more, panes = cells = [Cell(is_bag) for is_bag in (1, 1, 0, 1, 0)]
+    stored.values, more.values = (
+        [(moment, base64.b64decode(part)) for moment, part in frozen[name]]
+        for name in ("total", "more")
+    )
+    panes.write(frozen["panes"].encode())
+    (late := LIKE.empty()).insert([[100]])
+    waiting.add((999, late.to_bytes()))
+    (output,) = totals._LiveTotals(None, 0).on_ended("k", Timestamp(micros=999), *cells)
+    _, pane, (_, total) = output.value
+    assert (pane.index, total.count, total.kmeans(1).centers.round(2)) == (3, 51, [[25.98]])
