@@ -24,7 +24,13 @@ from pointsketch.sketches.core.updates import Updates, as_weights, total
 from pointsketch.sketches.facility.first_pass import FirstPass, Probe, hand_over
 from pointsketch.sketches.facility.opening import Facilities, with_rounding
 from pointsketch.sketches.facility.radii import SHORTFALL
-from pointsketch.sketches.facility.rings import RINGS, balls_of, count_rings, radius_bounds
+from pointsketch.sketches.facility.rings import (
+    RINGS,
+    balls_of,
+    count_rings,
+    radius_bounds,
+    strays_of,
+)
 from pointsketch.sketches.tables.sample import Z_95
 from pointsketch.sketches.tables.store import Shapes
 
@@ -36,6 +42,17 @@ NOT_SHUFFLED = Notice(
     "weigh too much",
     "shuffle the rows, or use the one-pass or two-pass method",
 )
+
+FEW_ROWS_DECIDE = Notice(
+    "few-rows-decide",
+    "a few far or heavy rows make much of the cost, and each is in only one half of the stream, so "
+    "the estimate may be far off",
+    "use the one-pass or two-pass method",
+)
+
+_FEW_ROWS, _DECISIVE = 10, 0.2
+"""So many rows of either half may make this share of the estimate. On 420 draws of log-normal
+points and weights, no answer within that was off by over 1.3 times."""
 
 _UNEVEN = 0.2
 """The halves' counts may differ by this share of their mean, beyond what chance explains."""
@@ -209,7 +226,8 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
             raise BadRowsError(dict.fromkeys(deletes.tolist(), NO_DELETES))
         self._count += total(weights)
         if spec.probes:
-            count_rings(self._tables["rings"], columns.astype(np.float64), weights, *spec.arrays)
+            rings, points = self._tables["rings"], columns.astype(np.float64)
+            count_rings(rings, points, weights, *spec.arrays, spec.random_order)
 
     def _facility(self, count: int) -> Facilities:
         first = self._spec.first
@@ -260,7 +278,26 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
         deserted = (reaches * copies[:, 0] < spec.cost_in_steps / 2) & (masses[:, -1] == 0)
         uneven = abs(early - late) > _UNEVEN * (early + late) / 2 + 4 * math.sqrt(early + late)
         doubtful = uneven or deserted.mean() > _DESERTED
-        return checks.warned(result, [NOT_SHUFFLED] if doubtful else [])
+        return self._with_lone_rows(checks.warned(result, [NOT_SHUFFLED] * int(doubtful)), high)
+
+    def _with_lone_rows(self, result: Facilities, radii: Floats) -> Facilities:
+        """A row of the first half counts twice, and a stray of the second not at all.
+
+        That evens out over many rows, but not over a few, each of which can cost a facility.
+        """
+        assert result.estimate is not None
+        assert result.upper is not None
+        spec, unit = self._spec, self.grid.resolution * 2**self._spec.dropped_bits
+        doubled = radii * [probe.copies or 1.0 for probe in spec.probes]
+        strays = strays_of(self._tables["rings"])
+        early, late = (
+            float(np.sort(costs.clip(0, spec.cost_in_steps))[-_FEW_ROWS:].sum()) * unit
+            for costs in (doubled, strays)
+        )
+        in_doubt = max(early, late) > _DECISIVE * result.estimate
+        return checks.warned(
+            replace(result, upper=result.upper + late), [FEW_ROWS_DECIDE] * in_doubt
+        )
 
     def _summed(
         self,

@@ -3,12 +3,16 @@
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
-from pointsketch.sketches.base.jit import float_kernel
+from pointsketch.sketches.base.jit import float_kernel, inline
 from pointsketch.sketches.core.distances import measure
 from pointsketch.sketches.tables import field
 
 RINGS = 112
 """Ring 0 is distance 0. After it come two rings for each doubling of the squared distance."""
+
+_STRAYS = RINGS - 1
+"""No distance reaches this ring. In random order it holds the points that are nearest to its probe
+and yet beyond its reach, which nothing in the first half may stand for."""
 
 _FRACTION = 64
 """Distances are summed in whole multiples of 1/64 step."""
@@ -20,8 +24,15 @@ _OUTER_EDGES = np.sqrt(2.0 ** (np.arange(RINGS) // 2) * (1 + np.arange(RINGS) % 
 
 def balls_of(table: Ints) -> tuple[Floats, Floats]:
     """For each probe and ring, the mass out to that ring, and the sum of its distances."""
-    sums = np.cumsum(field.signed(table), axis=1, dtype=np.float64)
+    rings = field.signed(table)
+    rings[:, _STRAYS] = 0
+    sums = np.cumsum(rings, axis=1, dtype=np.float64)
     return sums[..., 0], sums[..., 1] / _FRACTION
+
+
+def strays_of(table: Ints) -> Floats:
+    """For each probe, the sum of its strays' distances."""
+    return np.asarray(field.signed(table[:, _STRAYS, 1]) / _FRACTION)
 
 
 def radius_bounds(masses: Floats, moments: Floats, opening_cost: float) -> tuple[Floats, Floats]:
@@ -42,14 +53,15 @@ def radius_bounds(masses: Floats, moments: Floats, opening_cost: float) -> tuple
 
 @float_kernel
 def count_rings(
-    table: Ints, columns: Floats, weights: Ints, probes: Floats, reaches: Floats
+    table: Ints, columns: Floats, weights: Ints, probes: Floats, reaches: Floats, strays: bool
 ) -> None:
     """Add each point's weight, and weighted distance, to its ring around each probe in reach.
 
     The squared distances are whole numbers below 2^53, so they are exact in any order of summing.
+    With `strays`, a point that its nearest probe does not reach goes to that one's last ring.
     """
     squares, near = np.empty(_TILE), np.empty(_TILE, np.uint64)
-    patterns = squares.view(np.int64)
+    patterns, least, owners = squares.view(np.int64), np.empty(_TILE), np.zeros(_TILE, np.int64)
     for start in range(0, len(weights), _TILE):
         size = min(_TILE, len(weights) - start)
         for p in range(len(probes)):
@@ -57,6 +69,9 @@ def count_rings(
             reach, rings, count = reaches[p], table[p], 0
             for i in range(size):
                 count += squares[i] <= reach
+            for i in range(size if strays else 0):
+                if not p or squares[i] < least[i]:
+                    least[i], owners[i] = squares[i], p
             if count:
                 count = 0
                 for i in range(size):
@@ -64,8 +79,14 @@ def count_rings(
                     count += squares[i] <= reach
             for i in near[:count]:
                 ring = max((patterns[i] >> 51) - 2045, 0)  # the exponent and one more bit
-                weight = field.to_residue(weights[start + np.int64(i)])
-                span = int(np.sqrt(squares[i]) * _FRACTION)
-                rings[ring, 0] = field.add(rings[ring, 0], weight)
-                span = span if weight == 1 else field.multiply(weight, span)
-                rings[ring, 1] = field.add(rings[ring, 1], span)
+                _count(rings[ring], squares[i], weights[start + np.int64(i)])
+        for at in range(size if strays else 0):
+            if least[at] > reaches[owners[at]]:
+                _count(table[owners[at], _STRAYS], least[at], weights[start + at])
+
+
+@inline
+def _count(ring: Ints, square: float, copies: int) -> None:
+    weight, span = field.to_residue(copies), int(np.sqrt(square) * _FRACTION)
+    ring[0] = field.add(ring[0], weight)
+    ring[1] = field.add(ring[1], span if weight == 1 else field.multiply(weight, span))

@@ -261,3 +261,15 @@ def test_a_second_pass_over_other_points_is_no_answer():
     first = CoresetSketch(Grid(0, 9))
     first.insert([1, 2])
     assert "the first pass saw 2 points" in BallCountSketch(first, 1).facility().status
+
+
+@pytest.mark.parametrize("place", [0, -1])
+def test_random_order_warns_of_a_far_heavy_row_in_either_half(place):
+    random = np.random.default_rng(0)
+    points, weights = random.lognormal(0, 1, (600, 2)), random.integers(1, 20, 600)
+    assert not two_parts(points, 1e5, True, weights).warnings
+    points[place] = 1e5
+    halves, twice = (two_parts(points, 1e5, order, weights) for order in (True, False))
+    assert "few-rows-decide" in [warning.code for warning in halves.warnings]
+    assert halves.lower <= twice.estimate <= halves.upper
+    assert not twice.warnings
