@@ -114,11 +114,13 @@ def _cut(data: NDArray[np.uint8], offsets: Ints, cut: NDArray[np.uint8]) -> None
 def _measure(name: str, values: Any) -> Floats:
     """Doubles with one NaN and one zero, so that a delete has the bits of its insert."""
     try:
-        numbers = np.array(values, "<f8", ndmin=1)
+        numbers, given = np.array(values, "<f8", ndmin=1), np.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"the measure {name!r} must be numbers: {error}") from None
     if numbers.ndim > 1:
         raise InputError(f"the measure {name!r} must have one number for each row")
+    if given.dtype.kind in "mM":  # a missing time or duration is held as the least integer
+        numbers[np.isnat(given)] = np.nan
     if len(bad := np.flatnonzero(np.isinf(numbers))):
         raise BadRowsError(dict.fromkeys(bad.tolist(), f"the measure {name!r} is infinite"))
     return np.where(np.isnan(numbers), np.nan, numbers + 0.0)

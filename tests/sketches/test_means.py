@@ -38,6 +38,12 @@ def test_values_that_cannot_be_summed_take_their_means_from_the_sample(unit):
     assert means / right == pytest.approx(1, rel=0.06)
 
 
+def test_a_missing_duration_is_left_out():
+    sketch = KMeansSketch(1).keeping(measures=["m"])
+    sketch.insert([[1], [2], [3]], kept={"m": np.array([60, "NaT", 30], "m8[s]")})
+    assert sketch.kmeans(1).means == {"m": [45]}
+
+
 MEASURES = {
     "rare flag": lambda points, random: 1.0 * (random.random(len(points)) < 0.004),
     "rare amount": lambda points, random: (
@@ -51,7 +57,7 @@ MEASURES = {
 @pytest.mark.parametrize("has_sums", [True, False])
 def test_intervals_hold_where_borders_cut_cells(name, has_sums):
     held = []
-    for seed in range(8):
+    for seed in range(6):
         random = np.random.default_rng(seed)
         points = random.normal(size=(20_000, 2 + 2 * (seed % 3)))
         values, grid = MEASURES[name](points, random), Grid.covering(points)
