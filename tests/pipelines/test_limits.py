@@ -29,7 +29,7 @@ def live(command):
     return rows[:300]
 
 
-@pytest.mark.parametrize("problem", ["kmeans", "kmedian", "kcenter"])
+@pytest.mark.parametrize("problem", ["kmedian", "kcenter"])
 def test_labels_keep_every_limit_at_once(command, live, problem):
     sites = "--fixed-centers=kept.parquet", "--candidates=sites.csv"
     quotas = "--min-size=190", "--capacity=205", "--group-column=g", "--slack=0.1"

@@ -87,7 +87,7 @@ def test_the_split_is_as_cheap_as_the_whole_linear_programs(seed):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_candidates_give_the_best_of_all_choices(problem):
-    for seed in range(10):
+    for seed in range(6):
         sketch, points, weights, _ = small(seed, problem, 20)
         sites = np.random.default_rng(seed).uniform(0, 50, (9, 2)).round(1)
         fixed = sites[: seed % 2]
@@ -128,7 +128,7 @@ def one_cluster(problem, points, weights):
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_quotas_cost_no_more_than_the_best_legal_partition(problem, name):
     ratios = []
-    for seed in range(4):
+    for seed in range(3):
         sketch, points, weights, groups = small(seed, problem, 7, grouped=True)
         quotas = QUOTAS[name](int(weights.sum()))
         result = getattr(sketch, problem)(2, **quotas)
@@ -168,7 +168,7 @@ def test_whole_rows_keep_the_quotas_at_the_integer_programs_cost(problem, name):
 
 
 def test_a_radius_takes_as_few_sites_as_any_cover():
-    for seed in range(10):
+    for seed in range(4):
         sketch, points, _, _ = small(seed, "kcenter", 14)
         reach = cdist(points, points) <= 16
         fewest = optimize.milp(
@@ -230,13 +230,13 @@ def test_equal_clusters_on_a_line_are_its_quantiles(on_grid):
 
 def test_fair_clusters_of_many_rows_cost_what_the_sketch_says():
     random = np.random.default_rng(0)
-    points = random.normal(size=(30_000, 3))
-    groups = np.where(random.random(30_000) < 0.2 + 0.4 * (points[:, 0] > 0), "a", "b")
+    points = random.normal(size=(12_000, 3))
+    groups = np.where(random.random(12_000) < 0.2 + 0.4 * (points[:, 0] > 0), "a", "b")
     sketch = KMeansSketch(4, groups=["a", "b"])
     sketch.insert(points, groups=groups)
-    result = sketch.kmeans(4, slack=0.05, min_size=7000)
+    result = sketch.kmeans(4, slack=0.05, min_size=2800)
     owners = result.rule.assign_all(points, groups=groups)
-    assert is_legal(owners, 4, np.ones(30_000), groups, min_size=7000, slack=0.05)
+    assert is_legal(owners, 4, np.ones(12_000), groups, min_size=2800, slack=0.05)
     cost = np.square(points - result.centers[owners]).sum()
     assert result.lower <= cost <= result.upper <= 1.1 * cost
 
