@@ -69,9 +69,7 @@ def count_rings(
             reach, rings, count = reaches[p], table[p], 0
             for i in range(size):
                 count += squares[i] <= reach
-            for i in range(size if strays else 0):
-                if not p or squares[i] < least[i]:
-                    least[i], owners[i] = squares[i], p
+            _note_nearest(p, squares, size if strays else 0, least, owners)
             if count:
                 count = 0
                 for i in range(size):
@@ -83,6 +81,13 @@ def count_rings(
         for at in range(size if strays else 0):
             if least[at] > reaches[owners[at]]:
                 _count(table[owners[at], _STRAYS], least[at], weights[start + at])
+
+
+@inline
+def _note_nearest(probe: int, squares: Floats, size: int, least: Floats, owners: Ints) -> None:
+    for i in range(size):
+        if not probe or squares[i] < least[i]:
+            least[i], owners[i] = squares[i], probe
 
 
 @inline
