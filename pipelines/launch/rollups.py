@@ -71,9 +71,9 @@ def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> 
         if path := outputs.sketch_path(job, problem.name, slot, len(job.problems)):
             files.write(path, data)
         if not answers:  # the first sketch tells the columns
-            problem = with_points(job, problem, problem.coordinates_of(sketch))
+            arguments = with_points(job, problem, problem.coordinates_of(sketch)).arguments
         start = answering.warm_start(job, problem, trackers, slot)
-        result = getattr(sketch, problem.query)(**problem.arguments, **start)
+        result = getattr(sketch, problem.query)(**arguments, **start)
         keys = [slot[0]] if job.key_column else None
         result = warned(result, selection.doubts.about(_span_of(job, slot, selection.span), keys))
         answer = answering.answer_of(

@@ -54,6 +54,16 @@ def test_a_saved_sketch_takes_sites_and_a_radius(command, live):
     assert "have a site" in command("kcenter", "a.sketch", "--radius=1", "--candidates=sites.csv")
 
 
+def test_a_table_takes_sites_and_a_slack(command, live):
+    live.assign(t=np.resize(["2026-01-01", "2026-01-02"], 300)).to_csv("days.csv", index=False)
+    fair = "--k=2", "--group-column=g", "--slack=0.1"
+    windows = "--time-column=t", "--window=1d", "--sketch-table=days"
+    command("kmeans", "days.csv", "--columns=x,y", *fair, *windows)
+    result = command.result("kmeans", "days", *fair, "--fixed-centers=kept.parquet")
+    assert [9, 9] in result["centers"]
+    assert (result["count"], result["rule"]["groups"]) == (300, ["a", "b"])
+
+
 def test_a_plain_file_of_centers_labels_rows_and_shows_the_furthest(command, live):
     spans = cdist(live[["x", "y"]], SITES[["x", "y"]])
     result = command.result("assign", "sites.csv", "in.csv", *ROLES, "--problem=kmedian")
