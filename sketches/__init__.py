@@ -15,6 +15,7 @@ from pointsketch.sketches.constraints.rule import PriceRule
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.core.sketch import Sketch
+from pointsketch.sketches.core.survey import learnt
 from pointsketch.sketches.core.updates import Entries, Updates
 from pointsketch.sketches.facility.balls import BallCountSketch
 from pointsketch.sketches.facility.opening import Facilities
@@ -72,6 +73,7 @@ __all__ = [
     "Sketch",
     "Updates",
     "diff",
+    "learnt",
     "saved_size",
     "widening",
 ]

@@ -54,9 +54,11 @@ class Design:
         scale: Any = 1.0,
         resolution: float | None = None,
         bounds: Grid | None = None,
+        missing: Any = None,
+        weight_step: float | None = None,
     ) -> KMeansSketch:
         """The sketch for everyone else. `bounds` are kept for passes that follow it."""
-        space = Space.of(metric, columns, scale, resolution, bounds)
+        space = Space.of(metric, columns, scale, resolution, bounds, missing, weight_step)
         sketch = KMeansSketch._of(
             KMeansSpec.of(self.k, self.epsilon, self.memory, space, self.seed, self.groups)
         )

@@ -1,5 +1,6 @@
 """A scikit-learn estimator over `KMeansSketch`. It needs the extra `sklearn`."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse import issparse
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -22,9 +24,11 @@ from pointsketch.sketches import Clustering, CoresetSketch, Grid, GuidedCoresetS
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.notices import as_notice
 from pointsketch.sketches.core.distances import distances, nearest
+from pointsketch.sketches.core.frames import column_names
 from pointsketch.sketches.core.grid import scaled
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
-from pointsketch.sketches.core.updates import as_weights
+from pointsketch.sketches.core.survey import asked_of
+from pointsketch.sketches.core.updates import as_reals, in_steps, with_blanks_filled
 from pointsketch.sketches.design import Design
 from pointsketch.sketches.kmeans.growth import space_of
 from pointsketch.sketches.kmeans.sketch import KMeansSketch
@@ -37,7 +41,10 @@ _LIMITS = "fixed_centers", "candidates", "min_size", "capacity", "slack"
 
 
 class SketchWarning(UserWarning):
-    """How the estimator passes on a `Notice`, which is its one argument.
+    """How the estimator passes on a `Notice`.
+
+    Args:
+        notice: The warning, or the advice.
 
     Example:
         >>> with warnings.catch_warnings(record=True) as caught:
@@ -45,6 +52,9 @@ class SketchWarning(UserWarning):
         >>> caught[0].message.code
         'coarse-grid'
     """
+
+    def __init__(self, notice: str) -> None:
+        super().__init__(notice)
 
     @property
     def code(self) -> str:
@@ -57,12 +67,15 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     Centers are solved for when first asked for, so `partial_fit` and `forget` only update
     `sketch_`. A cluster keeps its label from one batch to the next. A call that is refused
-    changes nothing. `sample_weight` holds whole multiplicities. A doubt about the centers, or
-    advice on a column, is a `SketchWarning`.
+    changes nothing. A frame may have columns of text and of vectors. The first batch tells the
+    categories, and the step to which weights are rounded if any is not whole. A doubt about the
+    centers, or advice on a column, is a `SketchWarning`.
 
     Args:
         n_clusters: The number of centers.
         metric: "euclidean", "cosine" or "geo", as for `KMeansSketch`.
+        scale: Each column's factor, or "auto" to divide it by its deviation in the first batch.
+        missing: What a blank takes in each column, or "mean" for its mean in the first batch.
         grid: Only to get a `CoresetSketch` on this grid, which then sets the metric too.
         guide: A sample of the data for the guide to start from. With a `grid`, the sketch is a
             `GuidedCoresetSketch`, and this may be "first" for the first batch.
@@ -90,6 +103,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     sketch_: KMeansSketch | CoresetSketch | GuidedCoresetSketch
     # For an estimator that was pickled before it had these.
     metric: str = EUCLIDEAN
+    scale: Any = 1.0
+    missing: Any = None
     guide: Any = None
     epsilon: float | None = None
     random_state: Any = None
@@ -109,6 +124,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         n_clusters: int = 8,
         *,
         metric: str = EUCLIDEAN,
+        scale: Any = 1.0,
+        missing: Any = None,
         grid: Grid | None = None,
         guide: Any = None,
         memory: int | None = None,
@@ -123,6 +140,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     ) -> None:
         self.n_clusters = n_clusters
         self.metric = metric
+        self.scale = scale
+        self.missing = missing
         self.grid = grid
         self.guide = guide
         self.memory = memory
@@ -141,14 +160,14 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         Args:
             X: A point in each row.
             y: Ignored.
-            sample_weight: A whole multiplicity for each row.
+            sample_weight: A weight for each row.
             groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
 
         Raises:
-            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is no number.
 
         Example:
             >>> SketchKMeans(2).fit([[0.0], [0.0], [10.0]]).labels_.tolist()
@@ -169,23 +188,24 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         Args:
             X: A point in each row.
             y: Ignored.
-            sample_weight: A whole multiplicity for each row.
+            sample_weight: A weight for each row.
             groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
 
         Raises:
-            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is no number.
 
         Example:
             >>> SketchKMeans(1).partial_fit([[0.0], [1.0]]).partial_fit([[5.0]]).cluster_centers_
             array([[2.]])
         """
         with self._all_or_nothing():
-            if first := not hasattr(self, "sketch_"):
+            if not hasattr(self, "sketch_"):
                 self._further, self._shown = (), None
-            points = validate_data(self, X, reset=first, accept_sparse="csr", dtype=_PRECISIONS)
+                self.sketch_ = self._empty_sketch(X, sample_weight, groups)
+            points = self._checked(X)
             self._add(points, _weights(sample_weight, points), groups)
         self._solved: dict[int, Clustering] = {}
         self._last_batch, self._last_groups = points.copy(), groups
@@ -197,14 +217,14 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
         Args:
             X: A point in each row.
-            sample_weight: A whole multiplicity for each row.
+            sample_weight: A weight for each row.
             groups: Each row's label, if there is a `slack`.
 
         Returns:
             The estimator.
 
         Raises:
-            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is no number.
 
         Example:
             >>> SketchKMeans(1).fit([[0.0], [4.0]]).forget([[0.0]]).cluster_centers_
@@ -223,14 +243,14 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         Args:
             X: A point in each row.
             y: Ignored.
-            sample_weight: A whole multiplicity for each row.
+            sample_weight: A weight for each row.
             groups: Each row's label, if there is a `slack`.
 
         Returns:
             `labels_`.
 
         Raises:
-            ValueError: A row is outside the given grid or is no point, or a weight is not whole.
+            ValueError: A row is outside the given grid or is no point, or a weight is no number.
 
         Example:
             >>> SketchKMeans(2).fit_predict([[0.0], [10.0]], sample_weight=[1, 5]).tolist()
@@ -332,6 +352,7 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing is not None
         return tags
 
     def _seed(self) -> int:
@@ -352,11 +373,9 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             self.__dict__.update(before)
             raise
 
-    def _add(self, points: Any, weights: Ints, groups: Any) -> None:
+    def _add(self, points: Any, weights: Any, groups: Any) -> None:
         if (groups is None) != (self.slack is None):
             raise InputError("rows need groups if there is a slack, and take none otherwise")
-        if not hasattr(self, "sketch_"):
-            self.sketch_ = self._empty_sketch(points, groups)
         if self.grid is None and not isinstance(self.sketch_, KMeansSketch):
             self._further = grids.updated(
                 self.sketch_, self._further, points, weights, self.n_clusters
@@ -364,7 +383,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         else:
             self.sketch_.insert(points, weights, groups=groups)
 
-    def _empty_sketch(self, first_batch: Any, groups: Any) -> Any:
+    def _empty_sketch(self, X: Any, sample_weight: Any, groups: Any) -> Any:
+        first_batch = self._validated(X, reset=True)
         sample = self.guide
         if isinstance(sample, str):
             if sample != "first":
@@ -375,9 +395,13 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             self.n_clusters, self.epsilon, self.memory, self._seed(), sample, groups=labels
         )
         if self.grid is not None:
+            if self.missing is not None or not np.array_equal(self.scale, 1):
+                raise InputError("with a grid, give that its scale and what blanks take")
             return design.on_grid(self.grid)
-        names = tuple(getattr(self, "feature_names_in_", ()))
-        return design.without_grid(self.metric, names or first_batch.shape[1])
+        weights = _weights(sample_weight, first_batch)
+        return design.without_grid(
+            self.metric, **asked_of(first_batch, weights, self.scale, self.missing)
+        )
 
     def _solution(self) -> Clustering:
         check_is_fitted(self, "sketch_")
@@ -400,7 +424,8 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         places: Ints = linear_sum_assignment(gaps)[1]
         if weights is None:
             return places[rule.assign(points, groups)]
-        return places[rule.assign_all(points, weights, groups)]
+        steps = in_steps(weights, space_of(self.sketch_).weight_step)
+        return places[rule.assign_all(points, steps, groups)]
 
     def _in_places_of(self, earlier: Floats, centers: Floats) -> Floats:
         """The centers, each in the place of the earlier one that it is matched to."""
@@ -411,7 +436,25 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self, "sketch_")
-        return validate_data(self, X, reset=False, accept_sparse="csr", dtype=_PRECISIONS)
+        rows, space = self._validated(X, reset=False), space_of(self.sketch_)
+        if names := column_names(rows):
+            held = {re.split(r"[\[=]", name)[0] for name in space.columns or ()}
+            by_name = set(space.columns or ()) <= set(names) or held <= set(names)
+            rows = as_reals(rows, None, space.columns if by_name else None)
+        return rows if issparse(rows) else with_blanks_filled(rows, space.missing)
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """A frame stays one, since its columns go by name and need not hold numbers."""
+        if column_names(X) and len(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        finite = (
+            True
+            if self.missing is None and not getattr(self.grid, "missing", None)
+            else "allow-nan"
+        )
+        return validate_data(
+            self, X, reset=reset, accept_sparse="csr", dtype=_PRECISIONS, ensure_all_finite=finite
+        )
 
     def _scaled(self, points: Any) -> Floats:
         return scaled(points, space_of(self.sketch_).scale, space_of(self.sketch_).metric)
@@ -425,5 +468,11 @@ class SketchKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         return owners, metric_named(space_of(self.sketch_).metric).lengths(chords)
 
 
-def _weights(sample_weight: Any, points: Any) -> Ints:
-    return as_weights(1 if sample_weight is None else sample_weight, points.shape[0])
+def _weights(sample_weight: Any, points: Any) -> Any:
+    """One for each row. The sketch checks them."""
+    weights = np.asanyarray(1 if sample_weight is None else sample_weight)
+    if weights.dtype.kind not in "iuf" or weights.shape not in ((), points.shape[:1]):
+        raise InputError(
+            f"expected one number as weight, or one for each of {points.shape[0]} rows"
+        )
+    return weights * np.ones(points.shape[0], np.int64)

@@ -45,12 +45,14 @@ from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import MAX_COORDINATE, scaled
 from pointsketch.sketches.core.kept import TEXT_BYTES
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
-from pointsketch.sketches.core.results import Origin
+from pointsketch.sketches.core.results import Origin, in_weights
 from pointsketch.sketches.core.sampled import (
     memory_to_sample,
     preview_points,
     whole_rows,
 )
+from pointsketch.sketches.core.survey import MOST_CATEGORIES, Survey, weight_step_for
+from pointsketch.sketches.core.updates import in_steps, with_blanks_filled
 from pointsketch.sketches.design import Design
 from pointsketch.sketches.facility.balls import NO_DELETES as RANDOM_ORDER_TAKES_NO_DELETES
 from pointsketch.sketches.guided.fitting import frame_resolves, share_beyond_frame
@@ -69,6 +71,7 @@ from pointsketch.sketches.kmeans.growth import (
     is_full,
     rows_to_foresee,
     space_of,
+    with_learnt,
     with_stages_of,
     without_guide,
 )
@@ -92,6 +95,7 @@ __all__ = [
     "MAX_POSITION",
     "MAX_WEIGHT",
     "MORE_DELETES",
+    "MOST_CATEGORIES",
     "MOST_CENTERS",
     "MOST_EPSILON",
     "PRIMARY_KEY",
@@ -111,6 +115,7 @@ __all__ = [
     "Reals",
     "Setting",
     "Space",
+    "Survey",
     "Voice",
     "WholeRows",
     "Widening",
@@ -136,6 +141,8 @@ __all__ = [
     "from_stored",
     "grew_apart",
     "grow",
+    "in_steps",
+    "in_weights",
     "is_full",
     "kernel",
     "latitude_first",
@@ -160,8 +167,11 @@ __all__ = [
     "trim",
     "voiced",
     "warned",
+    "weight_step_for",
     "whole",
     "whole_rows",
+    "with_blanks_filled",
+    "with_learnt",
     "with_stages_of",
     "without_guide",
 ]

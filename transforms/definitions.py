@@ -6,8 +6,9 @@ a `QueryFn` or a transform over one, so all three of a problem's classes have it
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pointsketch.sketches import (
@@ -27,6 +28,8 @@ from pointsketch.sketches.toolkit import CENTERS_FOR_A_RADIUS, EUCLIDEAN, Design
 from pointsketch.transforms.combining.template import AnyGrid, Unplanned, on_grid, required
 from pointsketch.transforms.elements.fields import ColumnsAndRoles, Roles
 
+_LEARNT = {"scale": "auto", "missing": "mean"}
+
 
 class Definition:
     def __init__(self, like: Sketch[Any] | Unplanned, query: str, **arguments: Any) -> None:
@@ -35,6 +38,10 @@ class Definition:
 
 def _given(**arguments: Any) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None}
+
+
+def _is_word(value: Any, word: str) -> bool:
+    return isinstance(value, str) and value == word
 
 
 class _Clustering(Definition):
@@ -51,6 +58,9 @@ class _Clustering(Definition):
         capacity: int | None = None,
         groups: Sequence[Any] | None = None,
         slack: float | None = None,
+        scale: ArrayLike | Literal["auto"] = 1.0,
+        missing: ArrayLike | Literal["mean"] | None = None,
+        weight_step: float | None = None,
         guide: Any = None,
         epsilon: float | None = None,
         improving: bool = False,
@@ -69,6 +79,11 @@ class _Clustering(Definition):
             capacity: The most points that a center takes.
             groups: The labels for `slack`, which takes no `Grid`. Rows then need a `group_column`.
             slack: A group's share of a cluster is within 1 ± this times its overall share.
+            scale: Each column's factor. With "auto", a first pass over bounded rows divides each
+                by its standard deviation. That pass also learns the categories of any text among
+                `columns`, and a `weight_step`. A `Grid` has its own for this and the next two.
+            missing: What a blank takes in each column. "mean" asks for the same first pass.
+            weight_step: Weights need not be whole, and are rounded to this.
             guide: A sample of the points for the guide to start from, which spares a stream
                 shuffling its rows. With a `Grid`, the sketch is a `GuidedCoresetSketch`.
             epsilon: The relative error to size the sketch for, in place of `memory`.
@@ -82,13 +97,22 @@ class _Clustering(Definition):
             InputError: An argument is out of range.
         """
         design = Design(required("k", k), epsilon, memory, seed, guide, improving, groups)
-        if improving or grid not in (None, "cosine", "geo"):
-            like = on_grid(grid, design.on_grid, guide)
+        reading = {"scale": scale, "missing": missing, "weight_step": weight_step}
+        learns = tuple(name for name, word in _LEARNT.items() if _is_word(reading[name], word))
+        stated = _given(**{name: reading[name] for name in reading if name not in learns})
+        if not improving and grid in (None, "cosine", "geo"):
+            named = any("=" in name for name in roles.get("columns") or ())
+            columns: Any = roles.get("columns") if named or np.size(scale) > 1 else None
+            like: Any = design.without_grid(str(grid or EUCLIDEAN), columns, **stated)
+        elif learns or len(stated) > 1 or np.any(np.not_equal(scale, 1)):
+            raise InputError("a sketch on a grid takes its scale, blanks and weight step from that")
         else:
-            like = design.without_grid(str(grid or EUCLIDEAN))
+            like = on_grid(grid, design.on_grid, guide)
         sites = _given(fixed_centers=fixed_centers, candidates=candidates)
         quotas = _given(min_size=min_size, capacity=capacity, slack=slack)
-        super().__init__(like, self._objective, k=k, **sites, **quotas, **roles)
+        super().__init__(
+            like, self._objective, k=k, **sites, **quotas, **_given(learns=learns or None), **roles
+        )
 
 
 class KMeansDefinition(_Clustering):

@@ -48,8 +48,12 @@ def recorded_roles(job: Job, inputs: InputFiles, answer: Answer) -> dict[str, An
     return {
         name: value
         for name, value in roles.items()
-        if not name.endswith("_column") or find(str(value), present)
+        if not name.endswith("_column") or _are_among(str(value), present)
     }
+
+
+def _are_among(names: str, present: Sequence[str]) -> bool:
+    return bool(find(names, present)) or all(find(name, present) for name in names.split(","))
 
 
 def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
@@ -84,6 +88,7 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
 
 def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
     schema = replace(preflight.declared_schema(job), kept=job.keep_columns or ())
+    schema = replace(schema, missing=answer.missing, weight_step=answer.weight_step)
     if job.columns:
         schema = replace(schema, metric=distances_of(answer).metric)
     else:

@@ -1,4 +1,4 @@
-"""The pass over the files that comes before the plan."""
+"""The passes over the files that come before the plan."""
 
 import io
 import threading
@@ -17,8 +17,8 @@ from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches.toolkit import Pilot
-from pointsketch.transforms.rows import Batch
+from pointsketch.sketches.toolkit import Pilot, Survey
+from pointsketch.transforms.rows import Batch, Schema, survey_of
 from pointsketch.transforms.toolkit import Profile, Profiler, ProfileRequest
 
 
@@ -29,6 +29,28 @@ def profile(session: Session, request: ProfileRequest) -> Profile:
     for part in (_in_threads if session.runner.threads else _in_a_pipeline)(reader, request):
         profiler.merge(part)
     return profiler.profile()
+
+
+def survey(session: Session, schema: Schema) -> Survey:
+    """It has a session of its own, since that keeps the changes by key as it first reads them."""
+    with Session.open(session.job, session.inputs) as own:
+        pipeline = own.runner.pipeline()
+        batches, _ = SplitReader(own, schema).read(pipeline, "Survey", report=False)
+        surveys = batches | beam.Map(_survey_of, schema, own) | beam.CombineGlobally(_sum, own)
+        found = own.collect(
+            "learning the columns", pipeline, {"all": surveys | beam.Map(Survey.stored)}
+        )
+    return Survey.restored(found["all"][0])
+
+
+def _survey_of(batch: Batch, schema: Schema, session: Session) -> Survey:
+    with session.scratch.reporting():
+        return survey_of(batch, schema)
+
+
+def _sum(surveys: Iterable[Survey], session: Session) -> Survey:
+    with session.scratch.reporting():
+        return Survey.total(surveys)
 
 
 def _in_threads(reader: SplitReader, request: ProfileRequest) -> list[Profile]:

@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 
 from pointsketch.pipelines.batch import solving
-from pointsketch.pipelines.batch.first_pass import profile
+from pointsketch.pipelines.batch.first_pass import profile, survey
 from pointsketch.pipelines.batch.read import SplitReader
 from pointsketch.pipelines.batch.session import Session
 from pointsketch.pipelines.batch.sketching import ReadAgain, WindowSketches
@@ -27,7 +27,9 @@ from pointsketch.transforms.rows import Slot
 
 def make_plan(session: Session) -> Plan:
     """The plan, after a first pass if one is needed."""
-    return plan_files(session.job, session.inputs, partial(profile, session))
+    return plan_files(
+        session.job, session.inputs, partial(profile, session), partial(survey, session)
+    )
 
 
 def run(job: Job, inputs: InputFiles) -> list[Answer]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pointsketch.pipelines.results.answer import Answer, distances_of, problem_of, slot_of
 from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import in_weights
 from pointsketch.transforms.rows import TIME, Batch, Windowing
 from pointsketch.transforms.toolkit import Labeller, LabelTotals
 
@@ -39,6 +40,7 @@ class Solution:
             sample_size=None,
             **figures,
         )
+        result = in_weights(result, self.answer.weight_step)
         return replace(self.answer, result=result, assigned=True, pane=None)
 
 

@@ -208,7 +208,7 @@ class _Emitter:
         if self.time_column:
             arrays[TIME] = cells.times(self.time_column, spelling)
         if self.key_column:
-            arrays[KEY], key_names = cells.labels(self.key_column)
+            arrays[KEY], key_names = cells.keys(self.key_column)
         return Batch("", np.arange(cells.count), np.ones(cells.count, np.int64), arrays, key_names)
 
     def _blocks(self, table: pa.Table, places: Batch) -> Iterator[Any]:

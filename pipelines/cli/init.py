@@ -48,7 +48,7 @@ def declare_init(parser: Parser) -> None:
         parser.add_model(
             group, only=group.model_fields.keys() - {"start_from", "ids_from", "position_column"}
         )
-    parser.add_model(Sketching, only=("resolution", "scale", "metric", "guide", "memory", "seed"))
+    parser.add_model(Sketching, only=Sketching.model_fields.keys() - {"bounds", "like", "fanout"})
 
 
 def init(values: dict[str, Any]) -> None:
@@ -107,6 +107,7 @@ def _found_settings(plan: "Plan", given: dict[str, Any]) -> dict[str, Any]:
     found |= {
         key: getattr(job, key) for key in ("scale", "seed", "header", "resolution") if key in given
     }
+    found |= {key: value for key in ("missing", "weight_step") if (value := getattr(job, key))}
     if plan.schema.op and not job.envelopes:
         found["op_column"] = plan.schema.op
     return found

@@ -3,7 +3,7 @@
 import codecs
 import difflib
 import math
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from pydantic import Field, field_validator, model_validator
@@ -16,8 +16,8 @@ from pointsketch.pipelines.config.units import (
     Duration,
     Length,
     Names,
-    Numbers,
     Size,
+    numbers_or,
 )
 from pointsketch.transforms.rows import (
     LONGEST_MONTH,
@@ -123,9 +123,9 @@ class RoleSettings(Model):
     )
     op_column: str | None = option(None, "COLUMN", "says whether a row is an insert or a delete")
     weight_column: str | None = option(
-        None, "COLUMN", "a signed whole multiplicity; regress also takes fractions"
+        None, "COLUMN", "a signed weight, which need not be whole but for f2"
     )
-    key_column: str | None = option(None, "COLUMN", "one result for each of its values")
+    key_column: str | None = option(None, "COLUMN,...", "one result for each of its values")
     time_column: str | None = option(None, "COLUMN", "the event time")
     id_column: str | None = option(
         None, "COLUMN", "names each update, so that a repeat counts once"
@@ -188,8 +188,17 @@ class Sketching(Model):
     resolution: float | None = option(
         None, "R", "the grid's step; default: 2^-20 of the widest range, or 1 for integers", gt=0
     )
-    scale: Numbers | None = option(
-        None, "S,S", "multiply each column by this before taking distances", min_length=1
+    scale: Annotated[tuple[float, ...], numbers_or("auto")] | None = option(
+        None, "auto|S,S", "multiply each column by this; auto divides it by its standard deviation"
+    )
+    missing: Annotated[tuple[float, ...], numbers_or("mean")] | None = option(
+        None, "mean|V,V", "what a blank coordinate takes; default: its row is bad"
+    )
+    weight_step: float | None = option(
+        None,
+        "W",
+        "round weights to this; default: from the first rows, if they have fractions",
+        gt=0,
     )
     metric: Metric = option(
         "euclidean",
@@ -255,7 +264,17 @@ _EXCLUDES = {
     "add_to_table": ("primary_key",),  # the table has no keys, so its rows could not be replaced
     "primary_key": ("start_from",),  # a snapshot has no keys, so its rows could not be replaced
     "time_attribute": ("time_column",),
-    "like": ("bounds", "resolution", "scale", "metric", "guide", "memory", "seed"),
+    "like": (
+        "bounds",
+        "resolution",
+        "scale",
+        "metric",
+        "guide",
+        "memory",
+        "seed",
+        "missing",
+        "weight_step",
+    ),
 }
 
 
@@ -309,7 +328,7 @@ class Settings(
             raise ValueError(
                 f"--format {self.format} takes the op from each envelope; drop --op-column"
             )
-        if self.scale and self.metric != "euclidean":
+        if self.scale is not None and self.metric != "euclidean":
             raise ValueError(f"--metric {self.metric} cannot go with --scale")
         return self
 

@@ -106,6 +106,21 @@ def _assignments(value: Any) -> Any:
     return dict(item.split("=", 1) for item in _items(value)) if isinstance(value, str) else value
 
 
+LEARNT: tuple[float, ...] = ()
+"""Stands for numbers that a job is to learn from its rows."""
+
+
+def numbers_or(word: str) -> BeforeValidator:
+    """For one or more numbers, or for that word, which gives `LEARNT`."""
+
+    def numbers(value: Any) -> Any:
+        if value != word and not (items := _items(value)):
+            raise ValueError(f"expected numbers, or {word!r}")
+        return LEARNT if value == word else items
+
+    return BeforeValidator(numbers)
+
+
 Assignments = Annotated[dict[str, Any], BeforeValidator(_assignments)]
 Duration = Annotated[int, BeforeValidator(duration)]
 Length = Annotated[int | Months, BeforeValidator(length)]

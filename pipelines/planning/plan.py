@@ -9,9 +9,17 @@ from typing import Any, Self
 import numpy as np
 
 from pointsketch.pipelines.connectors.files import InputFiles
-from pointsketch.pipelines.planning import designs, guides, outputs, preflight, table_settings
+from pointsketch.pipelines.planning import (
+    designs,
+    guides,
+    learning,
+    outputs,
+    preflight,
+    table_settings,
+)
 from pointsketch.pipelines.planning.foresight import foreseen
 from pointsketch.pipelines.planning.job import Job
+from pointsketch.pipelines.planning.learning import SurveyPass
 from pointsketch.pipelines.planning.point_files import with_points
 from pointsketch.pipelines.planning.saved import SavedSpecs
 from pointsketch.pipelines.planning.setup import FirstPass, make_setups
@@ -87,7 +95,8 @@ class Branch:
         if grid := self.trimmed_to:
             inside = batch.arrays[POINTS].clip(np.array(grid.lower), np.array(grid.upper))
             batch = replace(batch, arrays={**batch.arrays, POINTS: inside})
-        return self.lead.intake.updates(batch, keeping="kept" in self.like.extras)
+        step = getattr(space_of(self.like), "weight_step", None)
+        return self.lead.intake.updates(batch.in_weights(step), keeping="kept" in self.like.extras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +118,9 @@ class Plan:
     @property
     def may_have_arrays(self) -> bool:
         """Whether only a stream's messages can tell if its columns are numbers or arrays."""
-        is_stated = self.schema.lengths or self.job.like or self.job.start_from
+        is_stated = (
+            self.schema.lengths or self.schema.categories or self.job.like or self.job.start_from
+        )
         return not is_stated and self.job.metric != "geo"
 
     @cached_property
@@ -220,11 +231,11 @@ def _beyond_bounds(like: Sketch[Any], updates: Updates, job: Job) -> Container[i
     return outside
 
 
-def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass) -> Plan:
-    """Settle a job over files. `first_pass` is called only if something is unknown."""
+def plan_files(job: Job, inputs: InputFiles, first_pass: FirstPass, survey: SurveyPass) -> Plan:
+    """Settle a job over files. Each pass is made only if something is unknown."""
     saved = SavedSpecs.of(job)
     top = preflight.top_of(job, inputs, saved.fill_in(preflight.declared_schema(job)))
-    schema = top.schema
+    job, schema = learning.completed(job, top.schema, saved, survey)
     gridless = not designs.keeps_its_grid(job, len(schema.coordinates))
     plan = _plan(job, schema, saved, first_pass, gridless)
     grids = [space for branch in plan.branches if (space := space_of(branch.like))]
@@ -245,6 +256,7 @@ def plan_stream(job: Job, gridless: bool = True, saved: SavedSpecs | None = None
         raise InputError(
             "a stream needs --columns; `pointsketch init` writes a job from a sample file"
         )
+    job, schema = learning.completed(job, schema, saved, None)
     return _plan(job, schema, saved, None, gridless)
 
 

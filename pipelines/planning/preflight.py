@@ -60,6 +60,8 @@ def declared_schema(job: Job) -> Schema:
         position=job.position_column,
         primary_key=job.primary_key or (),
         metric=EUCLIDEAN if job.start_from else job.metric,  # saved sketches fix the columns
+        missing=job.missing or None,
+        weight_step=job.weight_step,
         voice=monitor.as_flag,
         verbatim=any(intake.verbatim for intake in intakes),
         is_regression=bool(intakes) and all(intake.target for intake in intakes),
@@ -83,26 +85,35 @@ def top_of(job: Job, inputs: InputFiles, schema: Schema) -> Top:
             # A key may be missing from the first objects of a long file, but hardly from all.
             complete = bool(chunk.header) or len(chunk.rows) > 1
             fitted = schema.fitted(chunk, complete)
-        notes = [*source.notes, *choices_made(fitted)]
-        notices = [*source.notices, *about_columns(fitted, chunk.table)]
-        if fitted.verbatim and not schema.verbatim:
-            notes.append(
-                "some items spell one number in two ways, so all are taken as with --verbatim"
-            )
-        if not schema.columns:
-            notes.append(f"using the columns {listing(fitted.columns, 12)}")
-        for note in notes:
+            if job.problems and all(problem.on_grid for problem in job.problems):
+                fitted = fitted.with_learning(chunk)
+        notices = (*source.notices, *about_columns(fitted, chunk.table))
+        for note in (*source.notes, *_notes_on(schema, fitted)):
             monitor.tell(note)
         for notice in notices:
             monitor.warn_once(notice)
-        step = len(chunk.rows) // _SAMPLE_ROWS + 1
-        some = replace(chunk, table=chunk.table[::step], rows=chunk.rows[::step])
-        as_rows = replace(fitted, primary_key=(), id=None, position=None)
-        if job.primary_key and not job.envelopes:
-            as_rows = replace(as_rows, op=None)
-        points = decode(some, as_rows, job.spelling, None).batch.arrays.get(POINTS)
-        return Top(fitted, points, tuple(notices))
+        return Top(fitted, _some_points(job, fitted, chunk), notices)
     return Top(schema if schema.columns else replace(schema, columns=("x0",)))
+
+
+def _notes_on(stated: Schema, fitted: Schema) -> Iterator[str]:
+    yield from choices_made(fitted)
+    if fitted.verbatim and not stated.verbatim:
+        yield "some items spell one number in two ways, so all are taken as with --verbatim"
+    if not stated.columns:
+        yield f"using the columns {listing(fitted.columns, 12)}"
+
+
+def _some_points(job: Job, schema: Schema, chunk: Chunk) -> Floats | None:
+    """None until the categories have been learnt."""
+    if not all(schema.categories.values()):
+        return None
+    step = len(chunk.rows) // _SAMPLE_ROWS + 1
+    some = replace(chunk, table=chunk.table[::step], rows=chunk.rows[::step])
+    as_rows = replace(schema, primary_key=(), id=None, position=None)
+    if job.primary_key and not job.envelopes:
+        as_rows = replace(as_rows, op=None)
+    return decode(some, as_rows, job.spelling, None).batch.arrays.get(POINTS)
 
 
 def column_names(job: Job, inputs: InputFiles) -> list[str]:

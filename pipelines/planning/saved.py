@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from pointsketch.pipelines.config.model import flag
+from pointsketch.pipelines.config.units import LEARNT
 from pointsketch.pipelines.planning import snapshots
 from pointsketch.pipelines.planning.job import Job
 from pointsketch.pipelines.planning.snapshots import Snapshot, Start
@@ -103,11 +105,11 @@ class SavedSpecs:
             return schema
         like = max(likes, key=lambda each: "kept" in each.extras)
         stated, saved = (schema.shown, schema.measures), (like.kept_columns, like.measure_columns)
-        for flag, own, theirs in zip(("keep", "measure"), stated, saved, strict=True):
+        for verb, own, theirs in zip(("keep", "measure"), stated, saved, strict=True):
             if own and set(map(fold, own)) != set(map(fold, theirs)):
                 raise InputError(
-                    f"the saved sketch {flag}s {', '.join(theirs) or 'no columns'}; "
-                    f"drop --{flag}-columns"
+                    f"the saved sketch {verb}s {', '.join(theirs) or 'no columns'}; "
+                    f"drop --{verb}-columns"
                 )
         return replace(schema, shown=like.kept_columns, measures=like.measure_columns)
 
@@ -132,11 +134,17 @@ def _stored_specs(job: Job, folder: str) -> dict[str, Sketch[Any]]:
         elif grid := space_of(like):
             theirs |= {"metric": grid.metric, "resolution": grid.resolution, "scale": grid.scale}
             theirs["bounds"] = np.transpose([grid.lower, grid.upper]).tolist()
+        if space_of(like):
+            theirs |= {name: getattr(space_of(like), name) for name in ("missing", "weight_step")}
         for name, value in theirs.items():
-            if job.given(name) and not _agree(getattr(job, name), value):
+            if (
+                job.given(name)
+                and getattr(job, name) != LEARNT
+                and not _agree(getattr(job, name), value)
+            ):
                 raise InputError(
                     f"{folder} holds sketches of another spec, with the {name} {value!s:.200}; "
-                    f"drop --{name}, or begin a new table"
+                    f"drop {flag(name)}, or begin a new table"
                 )
     if stored and (unused := job.given("memory", "guide")):
         monitor.tell(f"{folder} has its spec already, so {' and '.join(unused)} will not change it")

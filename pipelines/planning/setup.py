@@ -70,7 +70,15 @@ def _gridless_sketch(job: Job, problem: Problem, shared: Setup, sample: Any) -> 
     design = Design(sizing.guided_centers or 1, sizing.epsilon, job.memory, shared.seed, sample)
     design = replace(design, groups=shared.labels[group] if group else None)
     bounds = shared.grid if problem.passes else None
-    return design.without_grid(job.metric, shared.columns, job.scale or 1.0, job.resolution, bounds)
+    return design.without_grid(
+        job.metric,
+        shared.columns,
+        job.scale or 1.0,
+        job.resolution,
+        bounds,
+        job.missing,
+        job.weight_step,
+    )
 
 
 def _need_magnitudes(problems: Sequence[Problem]) -> bool:
@@ -130,7 +138,9 @@ def _shared_setup(needs: _Needs, first_pass: FirstPass | None) -> tuple[Setup, P
         columns=needs.schema.coordinates,
         memory=job.memory,
         seed=job.seed or 0,
-        grid=grid,
+        grid=replace(grid, missing=job.missing, weight_step=job.weight_step)
+        if needs.on_grid
+        else grid,
         magnitudes=_magnitudes(needs, profile),
         labels=_labels(needs.labels, profile),
         surveyed=needs.is_unstated and first_pass is not None,
@@ -163,7 +173,7 @@ def _magnitudes(needs: _Needs, profile: Profile) -> dict[str, float]:
 
 
 def _refuse_grid_settings(job: Job, problem: Problem, uses_bounds: bool) -> None:
-    unused = job.given("resolution", "scale", "metric")
+    unused = job.given("resolution", "scale", "metric", "missing", "weight_step")
     if not uses_bounds:
         unused += job.given("bounds")
     if unused:

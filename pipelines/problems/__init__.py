@@ -43,7 +43,7 @@ def register(problem: type[Problem]) -> type[Problem]:
         ValueError: Its name is a built-in problem's.
 
     Example:
-        >>> register(KMeans)
+        >>> register(KMeansProblem)
         Traceback (most recent call last):
         ValueError: there is already a problem called 'kmeans'
     """

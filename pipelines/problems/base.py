@@ -103,7 +103,8 @@ class Problem(released.ReleasedMembers):
     def details(self, result: Any, columns: Sequence[str]) -> Iterator[str]:
         """The lines that the table prints below a result's summary."""
         centers = getattr(result, "centers", None)
-        yield from printing.points("center", centers, columns, getattr(result, "sizes", None))
+        sizes, categories = getattr(result, "sizes", None), getattr(result, "categories", None)
+        yield from printing.points("center", centers, columns, sizes, categories=categories)
         yield from printing.kept_values(result)
         if (certain := getattr(result, "certain_upper", None)) is not None and not result.exact:
             yield f"whatever the sample's luck, the cost is at most {printing.number(certain)}"

@@ -64,7 +64,10 @@ class _ClusteringProblem(LimitedProblem):
             )
         if self.epsilon and settings.like:
             raise ValueError("--like sets the size, so leave out --epsilon")
-        limits = [*self.point_files, *(n for n, v in vars(self.quotas).items() if v is not None)]
+        limits = [
+            *self.point_files,
+            *(n for n, v in self.quotas.as_arguments().items() if v is not None),
+        ]
         if limits and (self.refine or self.improving):
             raise ValueError(f"{flag(limits[0])} cannot go with --refine or --improving")
         if self.point_files and settings.warm_start:

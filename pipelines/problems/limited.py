@@ -46,7 +46,9 @@ class LimitedProblem(QuotaOptions, Problem):
     @property
     def limits(self) -> dict[str, Any]:
         """The query's arguments for those that were given."""
-        quotas = {name: value for name, value in vars(self.quotas).items() if value is not None}
+        quotas = {
+            name: value for name, value in self.quotas.as_arguments().items() if value is not None
+        }
         return quotas | self._points
 
     @property

@@ -27,10 +27,17 @@ def points(
     columns: Sequence[str],
     sizes: Floats | None = None,
     names: Sequence[str] | None = None,
+    categories: Mapping[str, Sequence[Mapping[str, float]]] | None = None,
 ) -> Iterator[str]:
-    """The first few points, numbered or with `names`, and with their clusters' `sizes` if any."""
+    """The first few points, numbered or with `names`, and with their clusters' `sizes` if any.
+
+    A cluster's commonest `categories` take the place of their coordinates.
+    """
     if values is None or not len(values):
         return
+    if categories:
+        numeric = [j for j, name in enumerate(columns) if name.partition("=")[0] not in categories]
+        values, columns = values[:, numeric], [columns[j] for j in numeric]
     shown = values[:_MOST_ROWS, :_MOST_COLUMNS]
     head = [title, *(columns or numbered(shown.shape[1]))[:_MOST_COLUMNS]]
     labels = names or map(str, range(len(shown)))
@@ -41,6 +48,10 @@ def points(
         head.insert(1, "points")
         for row, size in zip(rows, sizes, strict=False):
             row.insert(1, f"{size:,.0f}")
+    for column, clusters in (categories or {}).items():
+        head.append(column)
+        for row, shares in zip(rows, clusters, strict=False):
+            row.append(", ".join(f"{value} {share:.0%}" for value, share in shares.items()))
     yield from aligned([head, *rows], left=0)
     if shown.shape != values.shape:
         yield f"--json gives all {values.shape[0]} rows and {values.shape[1]} columns"

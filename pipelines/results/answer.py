@@ -50,6 +50,8 @@ class Answer:
         assigned: Whether `assign` found its figures from all the rows.
         columns: The coordinates' names.
         scale: The coordinates' scales.
+        missing: What a blank takes in each coordinate, if blanks are taken.
+        weight_step: The step to which weights are rounded, if they need not be whole.
         metric: "euclidean", "cosine" or "geo", if the problem measures distances.
         cluster_ids: For each center, a number that stays with its cluster from window to window.
         spreads: In windows: each cluster's standard deviation along its longest axis.
@@ -77,6 +79,8 @@ class Answer:
     assigned: bool = False
     columns: tuple[str, ...] | None = None
     scale: tuple[float, ...] | None = None
+    missing: tuple[float, ...] | None = None
+    weight_step: float | None = None
     metric: str | None = None
     cluster_ids: tuple[int, ...] | None = None
     spreads: tuple[float, ...] | None = None
@@ -117,6 +121,8 @@ class Answer:
             "preview": None if self.preview is None else self.preview.model_dump(mode="json"),
             "rows": None if self.rows is None else asdict(self.rows),
         }
+        if self.missing or self.weight_step:
+            record |= {"missing": _listed(self.missing), "weight_step": self.weight_step}
         if self.assigned:
             record["assigned"] = True
         if self.pane:
@@ -129,7 +135,9 @@ def with_notices(answer: Answer, notices: Iterable[str]) -> Answer:
 
 
 def distances_of(answer: Answer) -> Distances:
-    return Distances(np.array(answer.scale or 1.0), answer.metric or "euclidean")
+    return Distances(
+        np.array(answer.scale or 1.0), answer.metric or "euclidean", answer.weight_step
+    )
 
 
 def problem_of(answer: Answer) -> Problem:

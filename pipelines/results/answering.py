@@ -73,6 +73,8 @@ def answer_of(
         options=problem.options,
         columns=columns,
         scale=space.scale if space else None,
+        missing=space.missing if space else None,
+        weight_step=space.weight_step if space else None,
         metric=space.metric if space else None,
         sketch_bytes=size,
         preview=preview,

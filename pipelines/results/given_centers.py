@@ -75,5 +75,7 @@ def _result(problem: str, centers: Any, options: QuotaOptions, space: Mapping[st
         raise InputError("with a file of centers, --slack needs --group-column and --groups")
     whole("the number of centers", len(centers), 1, MOST_CENTERS)
     prices, power = np.zeros((len(centers), len(options.groups or " "))), 1 + (problem == "kmeans")
-    rule = PriceRule(centers, prices, power, groups=options.groups, **space, **vars(quotas))
+    rule = PriceRule(
+        centers, prices, power, groups=options.groups, **space, **quotas.as_arguments()
+    )
     return Clustering(count=0, centers=centers, rule=rule)

@@ -70,6 +70,8 @@ class _Record(BaseModel):
     assigned: bool = False
     columns: tuple[str, ...] | None = None
     scale: tuple[float, ...] | None = None
+    missing: tuple[float, ...] | None = None
+    weight_step: Annotated[float, Field(gt=0)] | None = None
     metric: Metric | None = None
     cluster_ids: tuple[Annotated[int, Field(ge=0, lt=2**53)], ...] | None = None
     spreads: tuple[float, ...] | None = None

@@ -58,6 +58,9 @@ class Choice(Clustering):
     ks: Ints | None = None
     costs: Floats | None = None
 
+    def _weighed(self) -> dict[str, int]:
+        return super()._weighed() | {"costs": 1}
+
 
 def ks_between(least: int, most: int) -> list[int]:
     """Every k or, if they are many, some at equal ratios."""

@@ -114,7 +114,7 @@ class Clusterer(PointSketch[C]):
             >>> sketch.kmeans(k=2, capacity=2).centers.tolist()
             [[1.0], [46.0]]
         """
-        quotas = Quotas.of(min_size, capacity, slack)
+        quotas = Quotas.of(min_size, capacity, slack, self._weight_step)
         return self._within(k, "kmeans", start, quotas, fixed_centers, candidates)
 
     def kmedian(
@@ -157,7 +157,7 @@ class Clusterer(PointSketch[C]):
             >>> sketch.kmedian(k=2, fixed_centers=[[80]], candidates=[[1], [50]]).centers.tolist()
             [[1.0], [80.0]]
         """
-        quotas = Quotas.of(min_size, capacity, slack)
+        quotas = Quotas.of(min_size, capacity, slack, self._weight_step)
         return self._within(k, "kmedian", start, quotas, fixed_centers, candidates)
 
     def choose_k(self, max_k: int = 20, min_k: int = 1, objective: Objective = "kmeans") -> Choice:

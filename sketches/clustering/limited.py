@@ -241,7 +241,7 @@ def rule_of(
     prices = (prices - prices.min(axis=0)) * grid.resolution**picture.power
     centers = grid.restore(placed.centers)
     return PriceRule(
-        centers, prices, picture.power, grid.scale, labels, grid.metric, **vars(quotas)
+        centers, prices, picture.power, grid.scale, labels, grid.metric, **quotas.as_arguments()
     )
 
 

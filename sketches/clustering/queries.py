@@ -59,6 +59,7 @@ class Clustering(Result):
     Attributes:
         centers: One center in each row; fitted ones have the largest cluster first.
         sizes: The estimated number of points that are nearest to each.
+        categories: For each column of text and each center, its commonest values and their shares.
         certain_upper: A cost that the centers' true one never exceeds, whatever was sampled and
             rounded. There is none if the sketch keeps no sums, or if a delete matched no insert.
         examples: If the sketch keeps columns, for each center up to three of its live rows, the
@@ -83,7 +84,11 @@ class Clustering(Result):
     examples: list[list[dict[str, str | None]]] | None = None
     means: dict[str, list[float | None]] | None = None
     mean_intervals: dict[str, list[list[float] | None]] | None = None
+    categories: dict[str, list[dict[str, float]]] | None = None
     rule: PriceRule | None = None
+
+    def _weighed(self) -> dict[str, int]:
+        return dict.fromkeys(["estimate", "lower", "upper", "certain_upper", "sizes"], 1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,6 +110,9 @@ class Coreset(Result):
 
     points: Floats | None = None
     weights: Floats | None = None
+
+    def _weighed(self) -> dict[str, int]:
+        return {"weights": 1}
 
 
 def power_of(objective: Objective) -> int:

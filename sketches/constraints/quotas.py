@@ -10,6 +10,7 @@ import scipy
 from pointsketch.sketches.base.arrays import Floats, Ints
 from pointsketch.sketches.base.errors import BadRowsError, InputError, NoAnswerError
 from pointsketch.sketches.base.limits import at_least, whole
+from pointsketch.sketches.core.updates import in_steps
 
 MOST_CENTERS = 200
 """Under quotas. The linear programs have a row or more for each."""
@@ -46,32 +47,48 @@ class Quotas:
     min_size: int | None = None
     capacity: int | None = None
     slack: float | None = None
+    step: float = 1
+    """The weight in whose steps the sizes are counted."""
 
     @classmethod
-    def of(cls, min_size: Any = None, capacity: Any = None, slack: Any = None) -> Self:
+    def of(
+        cls,
+        min_size: Any = None,
+        capacity: Any = None,
+        slack: Any = None,
+        step: float | None = None,
+    ) -> Self:
         """From a user's arguments. Raises `InputError`."""
         least = None if min_size is None else whole("min_size", min_size, 1, 2**60)
         most = None if capacity is None else whole("capacity", capacity, 1, 2**60)
         if least and most and least > most:
             raise InputError(f"the least size, {least:,}, is above the capacity, {most:,}")
-        return cls(least, most, None if slack is None else at_least("slack", slack, 0))
+        least, most = (size and int(in_steps(size, step)) for size in (least, most))
+        return cls(least, most, None if slack is None else at_least("slack", slack, 0), step or 1)
+
+    def as_arguments(self) -> dict[str, Any]:
+        return {"min_size": self.min_size, "capacity": self.capacity, "slack": self.slack}
+
+    def spelt(self, size: float) -> str:
+        """A size in the user's units."""
+        return f"{size * self.step:,.15g}"
 
     def __bool__(self) -> bool:
         return (self.min_size, self.capacity, self.slack) != (None, None, None)
 
     def check(self, k: int, counts: Floats | Ints, labels: Sequence[str] | None) -> None:
         """Raise `NoAnswerError` with each that k centers cannot keep. `counts` is by group."""
-        total, reasons = round(float(counts.sum())), []
+        total, reasons, spelt = round(float(counts.sum())), [], self.spelt
         if self.capacity and k * self.capacity < total:
             reasons.append(
-                f"{k} centers of capacity {self.capacity:,} cannot take {total:,} points; raise "
-                f"the capacity to {-(-total // k):,}, or raise k"
+                f"{k} centers of capacity {spelt(self.capacity)} cannot take {spelt(total)} "
+                f"points; raise the capacity to {spelt(-(-total // k))}, or raise k"
             )
         if self.min_size and k * self.min_size > total:
-            lower = f"lower the least size to {total // k:,}, or " if total >= k else ""
+            lower = f"lower the least size to {spelt(total // k)}, or " if total >= k else ""
             reasons.append(
-                f"{total:,} points cannot give each of {k} centers the least size of "
-                f"{self.min_size:,}; {lower}lower k"
+                f"{spelt(total)} points cannot give each of {k} centers the least size of "
+                f"{spelt(self.min_size)}; {lower}lower k"
             )
         used = k if self.min_size else -(-total // (self.capacity or total))
         rarest = int(np.where(counts > 0, counts, np.inf).argmin())

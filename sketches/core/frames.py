@@ -40,6 +40,10 @@ def named_columns(points: Any, wanted: Sequence[str] | None) -> list[Any] | None
         found = points._asdict()
     else:
         found = _coordinates(points, present, wanted)
+    for name in wanted or ():
+        holder, _, value = name.partition("=")
+        if name not in found and holder in (present or ()):
+            found[name] = _is_category(points, holder, value)
     if missing := [name for name in wanted or () if name not in found]:
         raise InputError(f"no column {missing[0]!r} among {', '.join(present or ())}")
     return [found[name] for name in wanted or found]
@@ -48,9 +52,28 @@ def named_columns(points: Any, wanted: Sequence[str] | None) -> list[Any] | None
 def as_array(column: Any) -> NDArray[Any]:
     """A column's values. If they are vectors, it has one in each row."""
     values = np.asarray(column)
+    if values.dtype == object and hasattr(column, "isna"):  # pandas has blanks of its own
+        values = column.to_numpy(object, na_value=None)
     if values.dtype == object and values.ndim == 1 and len(values) and np.ndim(values[0]) == 1:
         return np.stack(list(values))
     return values
+
+
+def as_labels(column: Any) -> NDArray[np.str_] | None:
+    """A column of text, in which a blank is empty; or None if it holds anything else."""
+    values = np.atleast_1d(np.asarray(column))
+    if values.dtype.kind not in "OUT" or not any(isinstance(value, str) for value in values):
+        return None
+    return np.array([value.strip() if isinstance(value, str) else "" for value in values], str)
+
+
+def _is_category(points: Any, holder: str, value: str) -> NDArray[np.float64]:
+    """1 where the column has that value, NaN where it is blank, and else 0."""
+    column = getattr(points, holder) if hasattr(points, "_asdict") else points[holder]
+    labels = as_labels(column)
+    if labels is None:
+        labels = np.full(np.size(column), "")
+    return np.where(labels == "", np.nan, labels == value).reshape(np.shape(column))
 
 
 def _coordinates(

@@ -16,7 +16,12 @@ from pointsketch.sketches.core.frames import coordinate_names
 from pointsketch.sketches.core.metrics import EUCLIDEAN, Metric, Spherical, metric_named
 from pointsketch.sketches.core.rounding import all_within, constants_of, round_to_grid
 from pointsketch.sketches.core.spec import added_later
-from pointsketch.sketches.core.updates import as_matrix, as_reals
+from pointsketch.sketches.core.updates import (
+    as_matrix,
+    as_reals,
+    checked_blanks,
+    with_blanks_filled,
+)
 
 MAX_COORDINATE = 1e100
 """Squared distances, times weights, stay finite below this."""
@@ -41,6 +46,10 @@ class Grid:
         columns: The columns' names. Frames and tables are then read by name.
         metric: "euclidean", "cosine" or "geo". The last two take no scale and need no bounds, so
             `Grid.cosine` and `Grid.geo` are the easy ways to ask for them.
+        missing: The value that a blank takes in each column, or one for all. Without it, a row
+            with a blank is refused.
+        weight_step: Weights need not be whole, and are rounded to this. A sketch's own `count` is
+            then in such steps, and its results are in the weights' units.
 
     Raises:
         InputError: The bounds are not in order, or hold 2^32 steps or more.
@@ -56,6 +65,8 @@ class Grid:
     scale: tuple[float, ...]
     columns: tuple[str, ...] | None
     metric: str = added_later(EUCLIDEAN)
+    missing: tuple[float, ...] | None = added_later(None)
+    weight_step: float | None = added_later(None)
 
     def __init__(
         self,
@@ -65,6 +76,8 @@ class Grid:
         scale: ArrayLike = 1.0,
         columns: Sequence[str] | None = None,
         metric: str = EUCLIDEAN,
+        missing: ArrayLike | None = None,
+        weight_step: float | None = None,
     ) -> None:
         columns = None if columns is None else tuple(columns)
         low, high, factor = _per_column(lower, upper, scale, np.zeros(len(columns or " ")))[:3]
@@ -88,6 +101,8 @@ class Grid:
             scale=tuple(factor.tolist()),
             columns=columns,
             metric=metric,
+            missing=checked_blanks(missing, len(low)),
+            weight_step=None if weight_step is None else positive("weight_step", weight_step),
         )
         with np.errstate(all="ignore"):
             if not (self._steps < 2**32).all():
@@ -97,7 +112,16 @@ class Grid:
                 )
 
     @classmethod
-    def covering(cls, points: Any, resolution: float | None = None, scale: ArrayLike = 1.0) -> Self:
+    def covering(
+        cls,
+        points: Any,
+        resolution: float | None = None,
+        scale: ArrayLike = 1.0,
+        *,
+        columns: Sequence[str] | None = None,
+        missing: ArrayLike | None = None,
+        weight_step: float | None = None,
+    ) -> Self:
         """A grid that holds `points`, with a quarter of each column's range to spare on each side.
 
         If every coordinate is a whole number, the default resolution is 1, which loses nothing.
@@ -106,6 +130,9 @@ class Grid:
             points: An array, frame or table with a point in each row.
             resolution: As for `Grid`.
             scale: As for `Grid`.
+            columns: The names of those to use. The default is all of a frame's.
+            missing: As for `Grid`.
+            weight_step: As for `Grid`.
 
         Raises:
             InputError: There is no point, or a value is not a finite number.
@@ -114,7 +141,8 @@ class Grid:
             >>> Grid.covering([[0, 0], [8, 4]]).upper
             (10.0, 5.0)
         """
-        matrix, names = as_reals(points, None), coordinate_names(points)
+        matrix, names = as_reals(points, None, columns), columns or coordinate_names(points)
+        matrix = with_blanks_filled(matrix, checked_blanks(missing, matrix.shape[1]))
         if not len(matrix):
             raise InputError("a grid needs at least one point to cover")
         if reasons := unusable(matrix, names):
@@ -127,7 +155,7 @@ class Grid:
                 resolution = 1.0
         margin = np.maximum(_MARGIN * (high - low), positive("resolution", resolution) / factor)
         low, high = np.clip([low - margin, high + margin], -MAX_COORDINATE, MAX_COORDINATE)
-        return cls(low, high, resolution, factor, names)
+        return cls(low, high, resolution, factor, names, EUCLIDEAN, missing, weight_step)
 
     @classmethod
     def cosine(cls, columns: int | Sequence[str], resolution: float | None = None) -> Self:
@@ -389,6 +417,8 @@ def _cell(matrix: Reals, row: int, column: int, names: Sequence[str] | None) -> 
 
 
 def _per_column(*values: ArrayLike) -> tuple[Floats, ...]:
+    if any(isinstance(value, str) and value == "auto" for value in values):
+        raise InputError("scale must be numbers, not 'auto'; `learnt` finds them from some rows")
     try:
         return np.broadcast_arrays(*(np.asarray(value, np.float64).ravel() for value in values))
     except (TypeError, ValueError):

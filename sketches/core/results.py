@@ -1,7 +1,8 @@
 """What a query returns."""
 
-from dataclasses import MISSING, dataclass, field, fields
-from typing import Any
+import math
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Origin:
     columns: tuple[str, ...] | None = None
     scale: tuple[float, ...] | None = None
     metric: str | None = None
+    missing: tuple[float, ...] | None = None
+    weight_step: float | None = None
     spreads: tuple[float, ...] | None = None
     """Each cluster's standard deviation along its longest axis."""
 
@@ -74,7 +77,7 @@ class Result(Qualified):
     """The answer to a query, or in `status` the reason why there is none.
 
     Attributes:
-        count: The exact net number of points.
+        count: The exact net number of points; or, if weights are fractions, their sum rounded up.
         estimate: The answer's value. There is none unless `status` is "ok".
         lower: With `upper`, a 95% interval around `estimate`, unless a subclass says otherwise.
         upper: The interval's other end.
@@ -125,12 +128,28 @@ class Result(Qualified):
         """
         return super().as_dict() | {"advice_codes": self.advice_codes}
 
+    def _weighed(self) -> dict[str, int]:
+        """The fields that grow with the weights, each with the power of its growth."""
+        return {}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give a result that an earlier release pickled the defaults of the fields it lacks."""
         for each in fields(self):
             if each.default_factory is not MISSING:
                 vars(self)[each.name] = each.default_factory()
         vars(self).update(state)
+
+
+R = TypeVar("R", bound=Result)
+
+
+def in_weights(result: R, step: float | None) -> R:
+    """A result whose weights were counted in such steps, in the weights' own units."""
+    if step is None:
+        return result
+    values = ((name, getattr(result, name), power) for name, power in result._weighed().items())
+    scaled = {name: value * step**power for name, value, power in values if value is not None}
+    return replace(result, count=math.ceil(round(result.count * step, 9)), **scaled)
 
 
 def _plain(value: Any) -> Any:

@@ -2,8 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -12,18 +11,18 @@ import numpy as np
 from pointsketch.sketches.base.arrays import Columns, Floats
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.base.limits import memory_for
-from pointsketch.sketches.base.notices import (
-    Notice,
-)
-from pointsketch.sketches.core import columns
+from pointsketch.sketches.core import checks, columns
 from pointsketch.sketches.core.buffered import (
     BufferedSketch,
     BufferedSpec,
     recovery_size,
 )
+from pointsketch.sketches.core.categories import categories_in, commonest
 from pointsketch.sketches.core.coordinates import Coordinates
+from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.kept import Kept
+from pointsketch.sketches.core.results import OK, Result
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.spec import Spec, added_later
 from pointsketch.sketches.core.updates import Updates
@@ -81,6 +80,7 @@ class SampledSpec(BufferedSpec):
         return {**super().shapes(), **self.sampler.shapes(self.layout)}
 
 
+R = TypeVar("R", bound=Result)
 P = TypeVar("P", bound=Spec, covariant=True)
 
 
@@ -112,12 +112,18 @@ class PointSketch(Sketch[P]):
             self._drawn = self._draw()
         return self._drawn
 
-    def _about_columns(self) -> Iterator[Notice]:
-        yield from columns.swapped_axes(self._coordinates)
-        with suppress(NoAnswerError):
-            if self._keeps_points and len(sample := self._sample()):
-                points = sample.points[:, : self._coordinates.dimension]
-                yield from columns.advice_on(self._coordinates, points, sample.weights)
+    def _with_columns(self, result: R) -> R:
+        space: Any = self._coordinates
+        result = checks.warned(result, columns.swapped_axes(space))
+        if result.status != OK or not self._keeps_points or not len(sample := self._sample()):
+            return result
+        points, centers = sample.points[:, : space.dimension], getattr(result, "centers", None)
+        if hasattr(result, "categories") and categories_in(space.columns or ()):
+            owners = nearest(points, space.locate(centers))[0]
+            rows, k = space.restore(points), len(np.asarray(centers))
+            found: Any = {"categories": commonest(space.columns, rows, sample.weights, owners, k)}
+            result = replace(result, **found)
+        return checks.warned(result, columns.advice_on(space, points, sample.weights))
 
 
 G = TypeVar("G", bound=SampledSpec, covariant=True)

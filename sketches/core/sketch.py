@@ -4,7 +4,7 @@ import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,15 +12,18 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.limits import MAX_TABLE_BYTES
-from pointsketch.sketches.base.notices import (
-    Notice,
-)
 from pointsketch.sketches.core import container, packing
-from pointsketch.sketches.core.checks import warned
 from pointsketch.sketches.core.frames import column_names
-from pointsketch.sketches.core.results import EMPTY, Result
+from pointsketch.sketches.core.results import EMPTY, Result, in_weights
 from pointsketch.sketches.core.spec import Spec
-from pointsketch.sketches.core.updates import Entries, Updates, negated
+from pointsketch.sketches.core.updates import (
+    Entries,
+    Updates,
+    as_reals,
+    in_steps,
+    negated,
+    with_blanks_filled,
+)
 from pointsketch.sketches.tables.store import Tables
 
 S = TypeVar("S", bound=Spec, covariant=True)
@@ -201,6 +204,9 @@ class Sketch(ABC, Generic[S]):
                 raise InputError(
                     f"this {self.kind} sketch {'needs' if needed else 'takes no'} {name}"
                 )
+        if self._space is not None:
+            weights = in_steps(updates.weights, self._weight_step)
+            updates = replace(updates, points=self._without_blanks(updates.points), weights=weights)
         self._update(updates)
 
     def screen(self, updates: Updates) -> Mapping[int, str]:
@@ -420,11 +426,28 @@ class Sketch(ABC, Generic[S]):
             result = solve()
         except NoAnswerError as reason:
             result = result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
-        return warned(result, self._about_columns())
+        return self._with_columns(in_weights(result, self._weight_step))
 
-    def _about_columns(self) -> Iterable[Notice]:
-        """What goes with every answer, whatever was asked."""
-        return ()
+    @property
+    def _space(self) -> Any:
+        """The `Grid` or the `Space` of its points, if it takes points."""
+        return getattr(self._spec, "grid", None) or getattr(self._spec, "space", None)
+
+    @property
+    def _weight_step(self) -> float | None:
+        return None if self._space is None else self._space.weight_step
+
+    def _without_blanks(self, points: Any) -> Any:
+        """The points with their blanks filled, if it takes blanks."""
+        space = self._space
+        if space.missing is None:
+            return points
+        rows = as_reals(points, getattr(space, "width", len(space.scale)), space.columns)
+        return with_blanks_filled(rows, space.missing)
+
+    def _with_columns(self, result: R) -> R:
+        """The result with what is to be said of the columns, whatever was asked."""
+        return result
 
 
 @cache

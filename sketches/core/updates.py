@@ -128,12 +128,51 @@ def is_sparse(points: Any) -> bool:
 
 def as_weights(weights: Any, rows: int) -> Ints:
     """The checked multiplicity of each of `rows` rows."""
-    return as_integers("weight", weights, rows, -MAX_WEIGHT, MAX_WEIGHT)
+    try:
+        return as_integers("weight", weights, rows, -MAX_WEIGHT, MAX_WEIGHT)
+    except BadRowsError as error:
+        given = np.broadcast_to(weights, rows)
+        hint = "; a sketch with a `weight_step` takes fractions"
+        reasons = {i: why + hint * bool(given[i] % 1 > 0) for i, why in error.reasons.items()}
+        raise BadRowsError(reasons) from None
 
 
-def negated(weights: Any) -> Ints:
+def negated(weights: Any) -> Any:
     """The weights that undo `weights`."""
+    refuse_masked("weight", weights)
+    if np.asarray(weights).dtype.kind == "f":  # the sketch may take fractions
+        return np.negative(weights)
     return -as_weights(weights, np.size(weights)).reshape(np.shape(weights))
+
+
+def in_steps(weights: Any, step: float | None) -> Any:
+    """Weights as whole numbers of `step`, if there is one. None but 0 is rounded to nothing."""
+    if step is None:
+        return weights
+    refuse_masked("weight", weights)
+    try:
+        steps = np.asarray(weights, np.float64) / step
+    except (TypeError, ValueError):
+        raise InputError("weights must be numbers") from None
+    return np.sign(steps) * np.maximum(np.rint(np.abs(steps)), 1)
+
+
+def with_blanks_filled(rows: Reals, missing: Sequence[float] | None) -> Reals:
+    if missing is None or not (blanks := np.isnan(rows)).any():
+        return rows
+    return np.where(blanks, np.array(missing), rows)
+
+
+def checked_blanks(missing: Any, width: int | None) -> tuple[float, ...] | None:
+    """What blanks take: one number for each of `width` columns, if that is known."""
+    if missing is None:
+        return None
+    if isinstance(missing, str):
+        raise InputError(f"missing must be numbers, not {missing!r}; `learnt` finds the means")
+    values = np.asarray(missing, np.float64).ravel()
+    if not np.isfinite(values).all() or (width and len(values) not in (1, width)):
+        raise InputError("missing needs one finite number, or one for each column")
+    return tuple(np.resize(values, width or len(values)).tolist())
 
 
 def total(weights: Ints) -> int:

@@ -16,13 +16,14 @@ from pointsketch.sketches.base.notices import (
 )
 from pointsketch.sketches.clustering.sketch import CoresetSketch
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.columns import swapped_axes
 from pointsketch.sketches.core.grid import Grid
-from pointsketch.sketches.core.results import EMPTY, OK
+from pointsketch.sketches.core.results import EMPTY, OK, in_weights
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.spec import Spec
 from pointsketch.sketches.core.updates import Updates, as_weights, total
 from pointsketch.sketches.facility.first_pass import FirstPass, Probe, hand_over
-from pointsketch.sketches.facility.opening import Facilities, with_rounding
+from pointsketch.sketches.facility.opening import Facilities, cost_in_steps, with_rounding
 from pointsketch.sketches.facility.radii import SHORTFALL
 from pointsketch.sketches.facility.rings import (
     RINGS,
@@ -118,7 +119,7 @@ class BallSpec(Spec):
     @property
     def cost_in_steps(self) -> float:
         """The opening cost in the units of the probes."""
-        return float(self.opening_cost / self.grid.resolution / 2**self.dropped_bits)
+        return float(cost_in_steps(self.opening_cost, self.grid) / 2**self.dropped_bits)
 
     @cached_property
     def arrays(self) -> tuple[Floats, Floats]:
@@ -199,6 +200,11 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
             >>> BallCountSketch(first, opening_cost=10).facility().status
             'the first pass saw 2 points, and the second 0'
         """
+        return checks.warned(
+            in_weights(self._checked(), self._weight_step), swapped_axes(self.grid)
+        )
+
+    def _checked(self) -> Facilities:
         spec, first = self._spec, self._spec.first
         count = self.count + first.count * spec.random_order
         if first.status == EMPTY and count:

@@ -8,7 +8,7 @@ from pointsketch.sketches.core.distances import by_column
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import OK
 from pointsketch.sketches.core.spec import added_later
-from pointsketch.sketches.facility.opening import open_facilities
+from pointsketch.sketches.facility.opening import cost_in_steps, open_facilities
 from pointsketch.sketches.facility.radii import Probes, radii
 from pointsketch.sketches.tables.sample import Z_95, Sample, thin
 
@@ -57,7 +57,7 @@ def hand_over(
     dropped_bits: int,
 ) -> tuple[tuple[Probe, ...], FirstPass]:
     """The probes for the second pass, which are none if the first has the whole answer."""
-    cost = opening_cost / grid.resolution
+    cost = cost_in_steps(opening_cost, grid)
     share = 0.5 if random_order else 1.0  # half the points at half the cost have the same radii
     pilot = Probes.of(sample, cost * share)
     estimate = pilot.total(pilot.high)

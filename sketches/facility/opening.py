@@ -85,6 +85,9 @@ class Facilities(Result):
             return owners
         return np.where(grid.lengths(spans) * grid.resolution <= self.reach, owners, OWN_FACILITY)
 
+    def _weighed(self) -> dict[str, int]:
+        return dict.fromkeys(["estimate", "lower", "upper", "cost", "sizes"], 1)
+
 
 @dataclass(frozen=True, eq=False)
 class SitePlan:
@@ -125,6 +128,11 @@ def open_facilities(sample: Sample, grid: Grid, opening_cost: float, total: floa
         cost=float(cost) * grid.resolution,
         reach=None if sample.exact else reach * grid.resolution,
     )
+
+
+def cost_in_steps(opening_cost: float, grid: Grid) -> float:
+    """In steps of the grid, for a point of one step of weight."""
+    return opening_cost / grid.resolution / (grid.weight_step or 1)
 
 
 def with_rounding(result: Facilities, grid: Grid) -> Facilities:

@@ -11,7 +11,12 @@ from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import SampledSketch, SampledSpec
 from pointsketch.sketches.facility.levels import Levels
-from pointsketch.sketches.facility.opening import Facilities, open_facilities, with_rounding
+from pointsketch.sketches.facility.opening import (
+    Facilities,
+    cost_in_steps,
+    open_facilities,
+    with_rounding,
+)
 from pointsketch.sketches.facility.radii import SHORTFALL, Probes
 from pointsketch.sketches.facility.unseen import inferred_radii
 from pointsketch.sketches.tables.records import Block
@@ -94,7 +99,7 @@ class FacilitySketch(SampledSketch[FacilitySpec], kind="facility", spec=Facility
         opening_cost = positive("opening_cost", opening_cost)
         total = memory_for(grid.dimension, memory, parts=2)
         level_bytes = min(total // 2, max(_MOST_LEVEL_BYTES, total // 8))
-        levels = Levels.sized(grid.bits, opening_cost / grid.resolution, level_bytes)
+        levels = Levels.sized(grid.bits, cost_in_steps(opening_cost, grid), level_bytes)
         fields = SampledSpec.sized(grid, total - level_bytes, seed)
         super().__init__(FacilitySpec(**fields, opening_cost=opening_cost, levels=levels))
 
@@ -124,7 +129,7 @@ class FacilitySketch(SampledSketch[FacilitySpec], kind="facility", spec=Facility
 
     def _facility(self) -> Facilities:
         sample, unit = self._sample(), self.grid.resolution
-        opening_cost = self._spec.opening_cost / unit
+        opening_cost = cost_in_steps(self._spec.opening_cost, self.grid)
         probes = Probes.of(sample, opening_cost)
         sparse = probes.total(probes.high) > _SPARSE * probes.total(probes.low)
         if sparse and len(sample) > len(probes.indices):
@@ -144,7 +149,7 @@ class FacilitySketch(SampledSketch[FacilitySpec], kind="facility", spec=Facility
 
     def _estimate(self, sample: Sample, probes: Probes, sparse: bool) -> tuple[float, list[Notice]]:
         """Σ r_p in steps, and a warning if the sample says too little about it."""
-        levels, opening_cost = self._spec.levels, self._spec.opening_cost / self.grid.resolution
+        levels, opening_cost = self._spec.levels, cost_in_steps(self._spec.opening_cost, self.grid)
         low, high = probes.total(probes.low), probes.total(probes.high)
         if high <= _RESOLVED * low:
             return high, []

@@ -57,6 +57,7 @@ class Covering(Result):
     Attributes:
         centers: One in each row, the largest cluster first.
         sizes: The estimated number of points of each.
+        categories: For each column of text and each center, its commonest values and their shares.
         outliers: The live points that were set aside.
         rule: Under a least size, a capacity or a slack, the `AssignmentRule` that keeps them.
 
@@ -72,6 +73,10 @@ class Covering(Result):
     sizes: Floats | None = None
     outliers: Floats | None = None
     rule: AssignmentRule | None = None
+    categories: dict[str, list[dict[str, float]]] | None = None
+
+    def _weighed(self) -> dict[str, int]:
+        return {"sizes": 1}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

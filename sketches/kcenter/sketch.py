@@ -33,7 +33,7 @@ from pointsketch.sketches.constraints.sites import Sites, as_given
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.sampled import G, SampledSketch, SampledSpec
 from pointsketch.sketches.core.spec import added_later
-from pointsketch.sketches.core.updates import Updates
+from pointsketch.sketches.core.updates import Updates, in_steps
 from pointsketch.sketches.kcenter.cover import Cover
 from pointsketch.sketches.kcenter.fewest import fewest_within
 from pointsketch.sketches.kcenter.queries import Covering, Extreme, Queries
@@ -152,9 +152,10 @@ class CoveringSketch(SampledSketch[G]):
             >>> len(sketch.kcenter(radius=3).centers)
             3
         """
-        quotas = Quotas.of(min_size, capacity, slack)
+        quotas = Quotas.of(min_size, capacity, slack, self._weight_step)
         sites = Sites.of(fixed_centers, candidates, self.grid.locate)
         outliers, most = whole("outliers", outliers, 0, 2**40), MOST_CENTERS if quotas else MAX_K
+        outliers = int(in_steps(outliers, self._weight_step))
         if (k is None) == (radius is None):
             raise InputError("give either k or a radius")
         if outliers and quotas:

@@ -16,6 +16,7 @@ from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.kmeans.holding import Holding
 from pointsketch.sketches.kmeans.loose import LooseRows
 from pointsketch.sketches.kmeans.sketch import PART_BYTES, KMeansSketch
+from pointsketch.sketches.kmeans.space import Space
 
 S = TypeVar("S", bound=Sketch[Any])
 
@@ -52,7 +53,7 @@ def foreseeing(like: KMeansSketch, points: Any, weights: Any = 1) -> KMeansSketc
     """An empty sketch whose guide has grown as it would for these rows."""
     part = fixed_part(like)
     spec = part._spec if part._holding else part._spec.within(part._space_for(points))
-    coordinates = spec.space.coordinates(points)
+    coordinates = spec.space.coordinates(part._without_blanks(points))
     no_values = np.zeros((len(coordinates), spec.placed.kept_words), np.uint32)
     counts = np.broadcast_to(weights, len(coordinates)).astype(np.int64)
     part._adopt(spec).foresee(LooseRows(coordinates, no_values, counts))
@@ -90,6 +91,19 @@ def for_rows(like: KMeansSketch, columns: int | Sequence[str], bounds: Grid | No
     if like._holding:
         part._holding = Holding(part._spec, like._holding.guides)
     return part
+
+
+def with_learnt(like: KMeansSketch, **settings: Any) -> KMeansSketch:
+    """An empty sketch like this one, whose rows are read by these arguments of `Space.of`."""
+    own = like._spec.space
+    stated: dict[str, Any] = {
+        "scale": own.scale,
+        "missing": own.missing,
+        "weight_step": own.weight_step,
+    }
+    return like._of(
+        like._spec.within(Space.of(own.metric, step=own.step, **stated | settings))
+    ).empty()
 
 
 def fingerprint_of(sketch: KMeansSketch) -> bytes:

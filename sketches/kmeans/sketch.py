@@ -55,6 +55,8 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         metric: "euclidean", "cosine" or "geo", as for `Grid`.
         columns: The number of a row's values, or their names. By default the first rows tell.
         scale: Column j is multiplied by `scale[j]` before distances are taken, as for `Grid`.
+        missing: What a blank takes, as for `Grid`. `learnt` finds this and its kin from some rows.
+        weight_step: To take weights that are not whole, as for `Grid`.
         groups: Up to 64 labels, for a query with a `slack`. Each update then carries one.
         seed: The sketch's randomness. Only sketches with the same arguments can be added.
 
@@ -79,10 +81,12 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         metric: str = EUCLIDEAN,
         columns: int | Sequence[str] | None = None,
         scale: ArrayLike = 1.0,
+        missing: ArrayLike | None = None,
+        weight_step: float | None = None,
         groups: Sequence[Any] | None = None,
         seed: int = 0,
     ) -> None:
-        space = Space.of(metric, columns, scale)
+        space = Space.of(metric, columns, scale, missing=missing, weight_step=weight_step)
         super().__init__(KMeansSpec.of(k, epsilon, None, space, seed, groups))
 
     @property

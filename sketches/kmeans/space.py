@@ -15,7 +15,8 @@ from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
 from pointsketch.sketches.core.frames import coordinate_names
 from pointsketch.sketches.core.grid import MAX_COORDINATE, Grid, scaled
 from pointsketch.sketches.core.metrics import Metric, Spherical, metric_named
-from pointsketch.sketches.core.updates import as_matrix, as_reals
+from pointsketch.sketches.core.spec import added_later
+from pointsketch.sketches.core.updates import as_matrix, as_reals, checked_blanks
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,15 @@ class Space:
     scale: tuple[float, ...] = (1.0,)
     step: float | None = None
     bounds: Grid | None = None
+    missing: tuple[float, ...] | None = added_later(None)
+    weight_step: float | None = added_later(None)
 
     def __post_init__(self) -> None:
         if self.step is not None and positive("resolution", self.step) < 1e-30:
             raise InputError(f"the resolution must be at least 1e-30, not {self.step:g}")
+        if self.weight_step is not None:
+            positive("weight_step", self.weight_step)
+        checked_blanks(self.missing, self.width)
         if self.width is not None and len(self.limits.lower) != self.width:
             raise InputError(f"expected one scale, or one for each of {self.width} columns")
 
@@ -47,11 +53,15 @@ class Space:
         scale: Any = 1.0,
         step: float | None = None,
         bounds: Grid | None = None,
+        missing: Any = None,
+        weight_step: float | None = None,
     ) -> Self:
         if step is None and isinstance(sphere := metric_named(metric), Spherical):
             step = sphere.resolution
         factors = Grid(0, 1, scale=scale).scale
-        space = cls(metric, scale=factors, step=step, bounds=bounds)
+        space = cls(
+            metric, None, None, factors, step, bounds, checked_blanks(missing, None), weight_step
+        )
         columns = [columns] if isinstance(columns, str) else columns
         return space if columns is None else space.with_columns(columns)
 
@@ -64,7 +74,8 @@ class Space:
         names = tuple(columns) if isinstance(columns, Iterable) else None
         width = whole("the number of columns", len(names) if names else columns, 1, MAX_DIMENSION)
         scale = self.scale * width if len(self.scale) == 1 else self.scale
-        return replace(self, width=width, columns=names, scale=scale)
+        missing = checked_blanks(self.missing, width)
+        return replace(self, width=width, columns=names, scale=scale, missing=missing)
 
     @cached_property
     def limits(self) -> Grid:
@@ -89,6 +100,11 @@ class Space:
 
     def covering(self, low: Floats, high: Floats) -> Grid:
         """A grid that holds the box with these corners, which are coordinates."""
+        return replace(
+            self._covering(low, high), missing=self.missing, weight_step=self.weight_step
+        )
+
+    def _covering(self, low: Floats, high: Floats) -> Grid:
         if self.bounds is not None:
             return self.bounds
         if self.metric == "geo":

@@ -93,6 +93,9 @@ class Cut(Result):
     sizes: Floats | None = None
     oracle: CutOracle | None = None
 
+    def _weighed(self) -> dict[str, int]:
+        return {"estimate": 2, "lower": 2, "upper": 2, "sizes": 1}
+
 
 @dataclass(frozen=True, eq=False)
 class SampleCut:

@@ -112,7 +112,9 @@ class Widening(SampledSketch[Any]):
             own = numbers == number
             own_groups = None if groups is None else groups[own]
             own_kept = None if kept is None else kept[:, own]
-            self._tier(number).update(Updates(points[own], weights[own], own_groups, kept=own_kept))
+            self._tier(number)._update(
+                Updates(points[own], weights[own], own_groups, kept=own_kept)
+            )
         self._recount()
 
     def __radd__(self, plain: Self) -> Self:

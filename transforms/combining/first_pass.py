@@ -16,6 +16,7 @@ from pointsketch.sketches.toolkit import (
     MAX_COORDINATE,
     Setting,
     for_rows,
+    in_steps,
     rows_to_foresee,
     space_of,
 )
@@ -44,7 +45,8 @@ def planned_template(pairs: beam.PCollection, unplanned: Unplanned, fields: Fiel
     """A side input with one `Template`, whose grid holds the rows of every key and window."""
     if not pairs.is_bounded:
         raise InputError("an unbounded source cannot be read twice, so give the grid")
-    elements, shapes = _shapes(pairs, fields, unplanned.metric)
+    elements = elements_of(pairs)
+    shapes = _shapes(elements, fields, unplanned.metric)
     if unplanned.metric != EUCLIDEAN:  # the metric has bounds of its own
         return beam.pvalue.AsSingleton(shapes | "Grid" >> beam.Map(_on_metric, unplanned))
     shape = beam.pvalue.AsSingleton(shapes)
@@ -53,15 +55,22 @@ def planned_template(pairs: beam.PCollection, unplanned: Unplanned, fields: Fiel
 
 
 def completed_template(
-    pairs: beam.PCollection, template: Template, fields: Fields, foresees: bool, needs_grid: bool
+    pairs: beam.PCollection,
+    template: Template,
+    learnt: Any,
+    fields: Fields,
+    foresees: bool,
+    needs_grid: bool,
 ) -> Any:
     """For a `KMeansSketch`: a side input with one `Template` that knows the rows' columns.
 
     If it `foresees`, its guide is grown on a sample, so that few rows have to be shuffled.
+    `learnt` holds that template already, if an earlier pass has made it.
     """
-    known = Shape.of(template.like)
-    elements, shapes = _shapes(pairs, fields, known.metric)
-    templates = shapes | "Columns" >> beam.Map(_with_columns, template)
+    elements, templates = elements_of(pairs), learnt
+    if learnt is None:
+        shapes = _shapes(elements, fields, Shape.of(template.like).metric)
+        templates = shapes | "Columns" >> beam.Map(_with_columns, template)
     if foresees or needs_grid:
         like = beam.pvalue.AsSingleton(templates)
         shape = beam.pvalue.AsSingleton(templates | "Known" >> beam.Map(lambda t: Shape.of(t.like)))
@@ -70,13 +79,20 @@ def completed_template(
     return beam.pvalue.AsSingleton(templates)
 
 
-def _shapes(pairs: beam.PCollection, fields: Fields, metric: str) -> tuple[Any, Any]:
-    """The elements of all keys and windows, and their one `Shape`."""
-    elements = (
-        pairs | "Elements" >> beam.Values() | "AllWindows" >> beam.WindowInto(GlobalWindows())
-    )
-    top = elements | "Top" >> beam.CombineGlobally(_TopFn(fields))
-    return elements, top | "Shape" >> beam.Map(_shape_of, fields, metric)
+def elements_of(pairs: beam.PCollection, label: str = "") -> beam.PCollection:
+    """Those of all keys and windows."""
+    values = pairs | f"{label}Elements" >> beam.Values()
+    return values | f"{label}AllWindows" >> beam.WindowInto(GlobalWindows())
+
+
+def top_rows(elements: beam.PCollection, fields: Fields, label: str = "Top") -> beam.PCollection:
+    """One element, whose `rows` are the first that came."""
+    return elements | label >> beam.CombineGlobally(_TopFn(fields))
+
+
+def _shapes(elements: beam.PCollection, fields: Fields, metric: str) -> beam.PCollection:
+    """The elements' one `Shape`."""
+    return top_rows(elements, fields) | "Shape" >> beam.Map(_shape_of, fields, metric)
 
 
 def _profiles(elements: beam.PCollection, fields: Fields, shape: Any, guided: Any) -> Any:
@@ -225,7 +241,8 @@ class _ProfileBundle(Gathering):
         if kinds.is_table(points):  # within an `Updates`, where it has no roles
             points = RowReader(Fields(), self._reader.shape).read_table(points).updates.points
         points = kinds.as_points(points, self._reader.shape.width)
-        weights = np.broadcast_to(updates.weights, len(points)).astype(np.int64)
+        steps = in_steps(updates.weights, self._reader.shape.weight_step)
+        weights = np.broadcast_to(steps, len(points)).astype(np.int64)
         batch = Batch("", np.arange(len(points)), weights, {POINTS: points})
         if len(usable := batch[(np.abs(points) <= np.float64(MAX_COORDINATE)).all(axis=1)]):
             self._profiler.add(usable)

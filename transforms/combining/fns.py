@@ -138,6 +138,11 @@ class QueryFn(SketchFn):
     """Whether results note how wide their clusters are, which `TrackClusters` goes by."""
 
     def __init__(self, like: Sketch[Any], query: str, **arguments: Any) -> None:
+        if learns := arguments.get("learns"):
+            raise InputError(
+                f"a CombineFn cannot learn `{learns[0]}` from its rows; use the transform, or give "
+                "the arguments that `learnt` finds for a sample"
+            )
         super().__init__(like, **vars(Fields.of(arguments)))
         self._query, self._arguments = query, arguments
         # Asking the empty sketch checks the arguments now, and not on a worker.

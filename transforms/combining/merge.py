@@ -16,6 +16,7 @@ from pointsketch.transforms.combining.bundles import sketch_bundles
 from pointsketch.transforms.combining.first_pass import completed_template, planned_template
 from pointsketch.transforms.combining.fns import sketch_of
 from pointsketch.transforms.combining.later_passes import LaterPass
+from pointsketch.transforms.combining.learning import learnt_template
 from pointsketch.transforms.combining.recipe import Recipe
 from pointsketch.transforms.combining.shuffle import Route
 from pointsketch.transforms.combining.template import Unplanned
@@ -106,6 +107,17 @@ class Combine(Merge, MakesPanes):
             setattr(changed, name, value)
         return changed
 
+    def _template(self, pairs: Any, grows: bool, foresees: bool) -> Any:
+        """The template, or a side input with the one that first passes make."""
+        recipe = self._recipe
+        like, fields = recipe.like, recipe.fields
+        if isinstance(like, Unplanned):
+            return planned_template(pairs, like, fields)
+        learnt = learnt_template(pairs, like, fields, recipe.learns) if recipe.learns else None
+        if recipe.learns or (grows and pairs.is_bounded and fires_once(pairs.windowing)):
+            return completed_template(pairs, like, learnt, fields, foresees, bool(recipe.passes))
+        return like
+
     def _per_key(self, pairs: Any, keyed: bool, second: Any = None) -> tuple[Any, Any]:
         """The outputs, and the bad rows if they are set aside.
 
@@ -119,16 +131,9 @@ class Combine(Merge, MakesPanes):
                 "the second pass starts when the first has ended, which an unbounded source "
                 "never does"
             )
-        template: Any = recipe.like
         is_global = isinstance(windowing.windowfn, beam.window.GlobalWindows)
         grows = recipe.lets_totals_grow(is_global)
-        if isinstance(template, Unplanned):
-            template = planned_template(pairs, template, recipe.fields)
-        elif grows and pairs.is_bounded and fires_once(windowing):
-            foresees = is_global and not keyed
-            template = completed_template(
-                pairs, template, recipe.fields, foresees, bool(recipe.passes)
-            )
+        template = self._template(pairs, grows, foresees=grows and is_global and not keyed)
         bad = None
         if self._sets_bad_rows_aside:
             pairs, bad = without_bad_rows(pairs, recipe.fields, template, keyed, "SetAside")

@@ -20,14 +20,17 @@ class Recipe:
     query: str | None
     arguments: dict[str, Any]
     passes: Passes | None
+    learns: tuple[str, ...] = ()
+    """Which of `scale` and `missing` a first pass is to find."""
 
     @classmethod
     def of(cls, like: Any, query: str | None, arguments: dict[str, Any]) -> Self:
         fields, passes = Fields.of(arguments), arguments.pop("passes", None)
+        learns = arguments.pop("learns", ())
         known = like if isinstance(like, Template | Unplanned) else Template(like)
         if fields.keep_columns or fields.measure_columns:
             known = _keeping(known, fields)
-        return cls(known, fields, query, arguments, passes)
+        return cls(known, fields, query, arguments, passes, learns)
 
     def lets_totals_grow(self, is_global: bool) -> bool:
         """A sketch that is emitted may be added to other windows', or to the one that gave it its

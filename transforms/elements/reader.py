@@ -44,6 +44,7 @@ from pointsketch.transforms.rows import (
     fold,
     listing,
     ops,
+    spelt_out,
 )
 
 ADVICE = ". To set bad rows aside and go on, use with_exception_handling()"
@@ -66,6 +67,8 @@ class Shape:
     metric: str = EUCLIDEAN
     is_regression: bool = False
     takes_fractions: bool = False
+    missing: tuple[float, ...] | None = None
+    weight_step: float | None = None
     kept: tuple[tuple[str, ...], tuple[str, ...]] = (), ()
     """The text and the measures that it keeps."""
     notices: tuple[Notice, ...] = ()
@@ -87,6 +90,8 @@ class Shape:
             metric=grid.metric if grid else EUCLIDEAN,
             is_regression=isinstance(like, RegressionSketch | SignSketch),
             takes_fractions=isinstance(like, RegressionSketch),
+            missing=grid.missing if grid else None,
+            weight_step=grid.weight_step if grid else None,
             kept=(like.kept_columns, like.measure_columns),
         )
 
@@ -114,6 +119,7 @@ class RowReader:
             fields = replace(fields, keep_columns=shape.kept[0], measure_columns=shape.kept[1])
         self.fields = fields
         self.shape = shape
+        fields = replace(fields, columns=spelt_out(fields.columns, shape.names))
         self._columns = (POINT,) if fields.point and fields.roles else fields.columns or shape.names
         named = [fold(name) for name in (*self._columns, *fields.roles)]
         self._named = {*named, *map(_top_field, named)}
@@ -151,10 +157,10 @@ class RowReader:
         small = [n for n in names if n not in used and isinstance(records[0].get(n), str | bool)]
         table = kinds.table_of_rows(records, used or names)
         others = kinds.table_of_rows(records[:_DOUBTED_ROWS], small) if used and small else None
-        schema = self._schema(table)
+        schema = self.schema_of(table)
         read = {_top_field(name) for name in (*schema.columns, *schema.roles)}
         numeric = set() if schema.as_items else set(map(_top_field, schema.columns))
-        numeric -= set(map(_top_field, schema.roles))
+        numeric -= set(map(_top_field, (*schema.roles, *schema.categories)))
         groups = alike_rows(
             records,
             table,
@@ -168,7 +174,7 @@ class RowReader:
         return self._checked(_joined(parts), schema, table, others)
 
     def read_table(self, table: Any) -> CheckedRows:
-        schema = self._schema(table := kinds.as_arrow(table))
+        schema = self.schema_of(table := kinds.as_arrow(table))
         return self._checked(_decoded(table, np.arange(len(table)), schema), schema, table, None)
 
     def _is_used(self, name: str) -> bool:
@@ -185,14 +191,16 @@ class RowReader:
         tally.note(about_columns(schema, table.drop_columns(blank)))
         tally.note(about_columns(schema, others) if others else ())
         return CheckedRows(
-            self._intake.updates(decoded.batch, keeping=any(self.shape.kept)),
+            self._intake.updates(
+                decoded.batch.in_weights(self.shape.weight_step), any(self.shape.kept)
+            ),
             decoded.batch.rows - 1,
             {(reject.row or 0) - 1: reject.reason for reject in decoded.rejects},
             tally,
             schema,
         )
 
-    def _schema(self, table: pa.Table) -> Schema:
+    def schema_of(self, table: pa.Table) -> Schema:
         fields, width, names = self.fields, self.shape.width, table.column_names
         chunk = Chunk("", table, np.arange(len(table)) + 1)
         roles = Schema(
@@ -207,6 +215,8 @@ class RowReader:
             metric=self.shape.metric,
             verbatim=True,  # here text is text, and no row's reading may depend on the others
             takes_fractions=self.shape.takes_fractions,
+            missing=self.shape.missing,
+            weight_step=self.shape.weight_step,
         )
         schema = self._with_columns(roles, names).fitted(chunk, complete=True)
         schema = replace(schema, is_regression=self.shape.is_regression)
@@ -232,7 +242,7 @@ class RowReader:
 @lru_cache(maxsize=4096)
 def _top_field(column: str) -> str:
     """The folded name of the field that holds a column, which may be nested or an element."""
-    return re.split(r"[.\[]", fold(column))[0]
+    return re.split(r"[.\[=]", fold(column))[0]
 
 
 def _decoded(table: pa.Table, rows: Ints, schema: Schema) -> Decoded:

@@ -26,6 +26,8 @@ class Distances:
 
     scale: Floats
     metric: str = EUCLIDEAN
+    weight_step: float | None = None
+    """That in which the weights of the rows to be labelled are counted."""
 
     def screen(self, batch: Batch) -> Mapping[int, str]:
         """The reason, by row, for each that has no place in the metric."""

@@ -16,7 +16,7 @@ from pointsketch.sketches import (
     Regression,
     Result,
 )
-from pointsketch.sketches.toolkit import Quotas
+from pointsketch.sketches.toolkit import Quotas, in_steps
 from pointsketch.transforms.labels.base import Distances, Labeller, NearestCenter
 from pointsketch.transforms.labels.constrained import ConstrainedCover, ConstrainedSum
 from pointsketch.transforms.labels.unconstrained import Covers, NearestFacility, Predictions, Sides
@@ -31,11 +31,11 @@ def labeller_of(
     The result alone is enough for labels. The `options` of its problem give the exact value, and
     with `outliers` or quotas they let a survey of the rows keep these exactly.
     """
-    options = options or {}
-    quotas = Quotas.of(*map(options.get, ("min_size", "capacity", "slack")))
+    options, step = options or {}, space.weight_step
+    quotas = Quotas.of(options.get("min_size"), options.get("capacity"), options.get("slack"), step)
     match result:
         case Clustering(rule=PriceRule() as priced):
-            own = Quotas.of(priced.min_size, priced.capacity, priced.slack)
+            own = Quotas(priced.min_size, priced.capacity, priced.slack, quotas.step)
             return ConstrainedSum(priced, space, intake.group, quotas or own)
         case Clustering(centers=np.ndarray() as centers):
             return NearestCenter(centers, space, options.get("power", 2))
@@ -44,10 +44,11 @@ def labeller_of(
         case Covering(centers=np.ndarray() as centers):
             # No more than the allowed outliers lie beyond the certain bound.
             radius = None if result.outliers is None else result.upper
-            return Covers(centers, space, options.get("outliers", 0), radius)
+            return Covers(centers, space, int(in_steps(options.get("outliers", 0), step)), radius)
         case Facilities(centers=np.ndarray() as centers):
             reach = math.inf if result.reach is None else result.reach
-            return NearestFacility(centers, space, 1, options.get("opening_cost", 0.0), reach)
+            opening_cost = options.get("opening_cost", 0.0) / (step or 1)
+            return NearestFacility(centers, space, 1, opening_cost, reach)
         case Cut() if result.oracle is not None:
             return Sides(result.oracle, space)
         case Regression(coefficients=np.ndarray() as coefficients):

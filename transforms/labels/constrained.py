@@ -131,16 +131,18 @@ class Constrained(Labeller):
         if quotas.capacity and sizes.max() > quotas.capacity:
             yield Notice(
                 "over-capacity",
-                f"no way was found to fit whole rows within the capacity of {quotas.capacity:,}: "
-                f"center {sizes.argmax()} takes {sizes.max():,.0f}",
+                f"no way was found to fit whole rows within the capacity of "
+                f"{quotas.spelt(quotas.capacity)}: center {sizes.argmax()} takes "
+                f"{quotas.spelt(sizes.max())}",
                 "split the heavy rows, or raise ",
                 Setting("capacity"),
             )
         if quotas.min_size and sizes.min() < quotas.min_size:
             yield Notice(
                 "under-min-size",
-                f"no way was found to give every center whole rows of {quotas.min_size:,} points: "
-                f"center {sizes.argmin()} takes {sizes.min():,.0f}",
+                f"no way was found to give every center whole rows of "
+                f"{quotas.spelt(quotas.min_size)} points: center {sizes.argmin()} takes "
+                f"{quotas.spelt(sizes.min())}",
                 "split the heavy rows, or lower ",
                 Setting("min_size"),
             )
@@ -171,7 +173,9 @@ class ConstrainedCover(Constrained):
         radius, places = radius_of(evidence, 0), evidence.values[:, 1:].astype(np.int64)
         warnings = list(self._misses(self._counts(places[:, 0], places[:, 1], evidence.weights)))
         if self.quotas and radius > _NOTABLE_STRETCH * self.rule.radius:
-            names = [name for name, value in vars(self.quotas).items() if value is not None]
+            names = [
+                name for name, value in self.quotas.as_arguments().items() if value is not None
+            ]
             text = (
                 f"to keep the {' and the '.join(names).replace('min_', 'least ')} with whole rows "
                 f"takes a radius of {radius:.4g}, where the job found {self.rule.radius:.4g}"

@@ -10,6 +10,7 @@ import numpy as np
 from pointsketch.sketches import InputError, Notice, Regression, Result, Updates
 from pointsketch.sketches.toolkit import (
     Setting,
+    in_steps,
 )
 from pointsketch.transforms.elements import kinds
 from pointsketch.transforms.elements.fields import Fields
@@ -89,7 +90,8 @@ class Labelling:
         arrays: dict[Any, Any] = {POINTS: updates.points}
         if updates.groups is not None:
             arrays["label", self.reader.fields.group_column] = updates.groups
-        weights = np.broadcast_to(updates.weights, count).astype(np.int64)
+        steps = in_steps(updates.weights, self.reader.shape.weight_step)
+        weights = np.broadcast_to(steps, count).astype(np.int64)
         signed = weights if self._counts_deletes else np.abs(weights)
         return Batch(source, np.arange(count), signed, arrays)
 
@@ -111,7 +113,13 @@ def _shape_of(result: Result | None) -> Shape:
     if isinstance(result, Regression):
         return Shape(None, (origin.columns or ())[:-1], is_regression=True)
     width = len(origin.scale) if origin.scale else None
-    return Shape(width, origin.columns or (), metric=distances_of(result).metric)
+    return Shape(
+        width,
+        origin.columns or (),
+        metric=distances_of(result).metric,
+        missing=origin.missing,
+        weight_step=origin.weight_step,
+    )
 
 
 def _unlabelled(count: int) -> Added:

@@ -9,6 +9,7 @@ import numpy as np
 from pointsketch.sketches import Result, Sketch, toolkit
 from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
 from pointsketch.transforms.labels.base import Distances
+from pointsketch.transforms.rows import spelt_out
 
 R = TypeVar("R")
 
@@ -20,9 +21,11 @@ def with_origin(result: R, sketch: Sketch[Any], columns: Sequence[str] | None = 
         return result
     grid = toolkit.space_of(sketch)
     origin = Origin(
-        columns=tuple(columns) if columns else sketch.columns,
+        columns=spelt_out(columns, sketch.columns or ()) if columns else sketch.columns,
         scale=grid.scale if grid else None,
         metric=grid.metric if grid else None,
+        missing=grid.missing if grid else None,
+        weight_step=grid.weight_step if grid else None,
     )
     return replace(result, _origin=origin)
 
@@ -37,7 +40,7 @@ def with_spreads(result: R, sketch: Sketch[Any]) -> R:
 
 def distances_of(result: Result) -> Distances:
     origin = result._origin or Origin()
-    return Distances(np.array(origin.scale or 1.0), origin.metric or EUCLIDEAN)
+    return Distances(np.array(origin.scale or 1.0), origin.metric or EUCLIDEAN, origin.weight_step)
 
 
 def spreads_of(centers: Any, space: Distances, sketch: Any) -> tuple[float, ...] | None:

@@ -33,6 +33,7 @@ from pointsketch.transforms.rows.decoder import Decoded, Screen, decode
 from pointsketch.transforms.rows.defaults import BOX, CATEGORY, INDEX, PARTITION
 from pointsketch.transforms.rows.digests import ids_of_updates, is_first, tally_of_repeats
 from pointsketch.transforms.rows.intake import Intake
+from pointsketch.transforms.rows.learning import survey_of, survey_schema, surveyed_settings
 from pointsketch.transforms.rows.lists import is_list, usual_length
 from pointsketch.transforms.rows.live_rows import (
     Applied,
@@ -48,7 +49,7 @@ from pointsketch.transforms.rows.misreadings import (
     about_places,
     choices_made,
 )
-from pointsketch.transforms.rows.names import find, fold, listing, numbered, require
+from pointsketch.transforms.rows.names import find, fold, listing, numbered, require, spelt_out
 from pointsketch.transforms.rows.nested import flattened, is_vector
 from pointsketch.transforms.rows.records import Written, chunk_of, respelt, table_of, text_of
 from pointsketch.transforms.rows.rounding import about_rounding
@@ -126,6 +127,10 @@ __all__ = [
     "sequence_of",
     "sessions",
     "settle",
+    "spelt_out",
+    "survey_of",
+    "survey_schema",
+    "surveyed_settings",
     "table_of",
     "tally_of_repeats",
     "text_of",

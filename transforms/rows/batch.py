@@ -58,6 +58,12 @@ class Batch:
         """The weights as the rows give them, fractions included."""
         return self.weights * self.arrays[FRACTION] if FRACTION in self.arrays else self.weights
 
+    def in_weights(self, step: float | None) -> "Batch":
+        """The batch whose `real_weights` are right, given that its `weights` count such steps."""
+        if step is None:
+            return self
+        return replace(self, arrays={**self.arrays, FRACTION: np.full(len(self), step)})
+
     @property
     def kept_values(self) -> dict[str, NDArray[Any]]:
         """What a sketch may keep with the points, by name. A measure serves as text too."""

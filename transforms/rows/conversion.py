@@ -23,6 +23,7 @@ from pointsketch.sketches.toolkit import (
     as_argument,
     fingerprints,
     spoken,
+    with_blanks_filled,
 )
 from pointsketch.transforms.rows import items, numbers, places, predictors, times
 from pointsketch.transforms.rows.chunk import Chunk, Spelling
@@ -43,6 +44,8 @@ class ColumnConverter:
         self._names = chunk.table.column_names
         self._places = {name: j for j, name in enumerate(self._names)}
         self.reasons: dict[int, str] = {}
+        self.other_values: dict[str, str] = {}
+        """For a column of categories, one of its values that is none of them."""
 
     def column(self, name: str) -> Any:
         place = self._places.get(name if name in self._places else find(name, self._names))
@@ -102,6 +105,14 @@ class ColumnConverter:
     def points(self, schema: Schema, spelling: Spelling) -> Reals:
         """The coordinates, as float32 if that loses nothing. A single list column is not copied."""
         blocks = [self._block(name, schema, spelling) for name in schema.columns]
+        if schema.missing:
+            ends = np.cumsum([block.shape[1] for block in blocks])
+            values = np.split(np.resize(schema.missing, ends[-1]), ends[:-1])
+            pairs = zip(schema.columns, blocks, values, strict=True)
+            blocks = [
+                block if n in schema.lengths else with_blanks_filled(block, own.tolist())
+                for n, block, own in pairs
+            ]
         if len(blocks) == 1:
             return blocks[0]
         shape = self.count, sum(block.shape[1] for block in blocks)
@@ -138,9 +149,7 @@ class ColumnConverter:
     def measures(self, name: str) -> Floats:
         """A column of numbers or flags, with NaN for a missing one."""
         column = numbers.plain_array(self.column(name))
-        values = numbers.parse_amounts(
-            column.cast(pa.int8()) if column.type == pa.bool_() else column, self.decimal
-        )
+        values = numbers.parse_amounts(column, self.decimal)
         rows = _unusable(values)
         cells = zip(rows, column.take(pa.array(rows, pa.int64())).to_pylist(), strict=True)
         bad = {row: cell for row, cell in cells if not numbers.is_missing(str(cell).strip())}
@@ -178,13 +187,42 @@ class ColumnConverter:
 
     def _block(self, name: str, schema: Schema, spelling: Spelling) -> Reals:
         """A column as a matrix: straight from Arrow, unless some of its cells are bad."""
+        if name in schema.categories:
+            return self._categories(name, schema)
         length = schema.lengths.get(name)
         values = _plain_floats(self.column(name), length)
         if values is not None and not _unusable(values):
             return values.reshape(self.count, length or 1)
         if length:
             return self._arrays(name, length)
+        if schema.missing and not self._holder_of(name):
+            return self.measures(name)[:, None]
         return self.quantities(name, schema, spelling)[:, None]
+
+    def _categories(self, name: str, schema: Schema) -> Floats:
+        """A column for each category, which is 1 where the row has it, and NaN for a blank."""
+        values = schema.categories[name]
+        if not self.has(name) and self.has(f"{name}={values[0]}"):
+            return np.column_stack([self.numbers(f"{name}={value}") for value in values])
+        text = numbers.as_text(self.column(name)) if schema.missing else self.texts(name)
+        text = pc.utf8_slice_codeunits(text, 0, TEXT_BYTES)
+        places = pc.index_in(text, pa.array(values, pa.string()))
+        if len(others := text.filter(pc.and_(places.is_null(), pc.not_equal(text, "")))):
+            self.other_values[name] = others[0].as_py()
+        block: Floats = np.eye(len(values) + 1)[places.fill_null(-1).to_numpy()][:, :-1]
+        block[text.is_null().to_numpy(zero_copy_only=False)] = np.nan
+        return block
+
+    def keys(self, name: str) -> tuple[Ints, tuple[str, ...]]:
+        """Each row's key. That of several columns is their values, with bars between them."""
+        if self.has(name) or "," not in name:
+            return self.labels(name)
+        parts = (self.texts(part.strip()) for part in name.split(","))
+        escaped = (pc.replace_substring_regex(part, r"([|\\])", r"\\\1") for part in parts)
+        coded = pc.binary_join_element_wise(*escaped, "|").dictionary_encode()
+        return coded.indices.to_numpy().astype(np.int64), tuple(coded.dictionary.to_pylist()) or (
+            "",
+        )
 
     def _arrays(self, name: str, length: int) -> Floats:
         column, values = self.column(name), np.full((self.count, length), np.nan)

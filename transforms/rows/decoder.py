@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from pointsketch.sketches.toolkit import (
     MAX_WEIGHT,
     Bools,
     Ints,
+    Setting,
+    in_steps,
 )
 from pointsketch.transforms.rows import digests, envelope, misreadings, ops, placing, unchanged
 from pointsketch.transforms.rows.batch import (
@@ -72,9 +75,9 @@ def decode(
     signs, tally = _signs(cells, op, schema)
     arrays = _identities(cells, schema, spelling, has_ops=bool(op and cells.has(op)))
     unusable = dict(cells.reasons)  # these rows say nothing for certain
-    weights = signs
+    weights = signs * int(in_steps(1, schema.weight_step))
     if schema.weight:
-        whole, fractions = _weights(cells, schema.weight, schema.takes_fractions, tally)
+        whole, fractions = _weights(cells, schema.weight, schema, tally)
         weights = signs * whole
         arrays |= fractions
     deletes = weights < 0
@@ -85,7 +88,7 @@ def decode(
     arrays |= _values(cells, schema, spelling)
     key_names: tuple[str, ...] = ()
     if schema.key:
-        arrays[KEY], key_names = cells.labels(schema.key)
+        arrays[KEY], key_names = cells.keys(schema.key)
     if schema.time:
         arrays[TIME] = cells.times(schema.time, spelling)
     if schema.position and not schema.primary_key:
@@ -106,6 +109,7 @@ def decode(
     deletes[list(reasons)] = False  # for the tally
     rejects = sorted(chunk.rejects + _rejects(chunk, reasons), key=lambda reject: reject.row or 0)
     tally += chunk.tally
+    tally.note(starmap(misreadings.other_category, cells.other_values.items()))
     tally.note(misreadings.about_deletes(good, schema))
     tally += misreadings.about_places(good, schema.time, spelling)
     tally += Tally.of(
@@ -151,15 +155,17 @@ def _signs(cells: ColumnConverter, op: str | None, schema: Schema) -> tuple[Ints
 
 
 def _weights(
-    cells: ColumnConverter, name: str, takes_fractions: bool, tally: Tally
+    cells: ColumnConverter, name: str, schema: Schema, tally: Tally
 ) -> tuple[Ints, dict[Any, Any]]:
     """Each row's whole weight, and the array of fractions if any row needs it."""
-    values = cells.numbers(name)
+    values = in_steps(cells.numbers(name), schema.weight_step)
     partial = (np.abs(values) < MAX_WEIGHT) & (values != np.floor(values))
-    if takes_fractions and partial.any():
+    if schema.takes_fractions and partial.any():
         fractions = {FRACTION: np.where(partial, np.abs(values), 1.0)}
         return cells.whole(name, np.where(partial, np.sign(values), values), *_WEIGHTS), fractions
     remedy = "multiply the column by 100 or so, and round it"
+    if not (schema.as_items or schema.is_regression):
+        remedy = f"give {schema.voice(Setting('weight_step'))} to round weights to a finer step"
     rows = np.flatnonzero(partial).tolist()
     cells.blame(name, {row: f"{values[row]:g} is not a whole number; {remedy}" for row in rows})
     tally["fractional"] += len(rows)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pointsketch.transforms.rows import numbers, ops
+from pointsketch.transforms.rows import numbers, ops, times
 from pointsketch.transforms.rows.lists import SAMPLE_ROWS, is_in_braces, is_list, usual_length
 from pointsketch.transforms.rows.names import fold, listing
 
@@ -51,6 +51,15 @@ def reason_against(name: str, column: Any, aside: Mapping[str, str]) -> str | No
     if is_list(column.type) or not len(column):
         return None
     return BRACES if is_in_braces(column) else _reason_in_values(name, column)
+
+
+def holds_categories(column: Any) -> bool:
+    """Whether a column holds words, and not numbers, flags, times or arrays that are text."""
+    column = numbers.plain_array(column)
+    if not numbers.is_text(column.type) or holds_numbers(column) or _kind_of(column) != "text":
+        return False
+    cells = numbers.as_text(column.drop_null()[:SAMPLE_ROWS]).drop_null().to_pylist()
+    return not (any(map(times.is_time, cells)) or numbers.look_encoded(cells))
 
 
 def holds_bits(column: Any) -> bool:

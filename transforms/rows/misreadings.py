@@ -10,6 +10,7 @@ import pyarrow as pa
 from pointsketch.sketches import InputError, Notice
 from pointsketch.sketches.toolkit import (
     CUMULATIVE,
+    MOST_CATEGORIES,
     PRIMARY_KEY,
     Floats,
     Setting,
@@ -180,6 +181,15 @@ def _about_new_columns(schema: Schema, chunk: Chunk) -> Iterator[Notice]:
             )
         named = listing(list(map(repr, lost)), 8)
         yield _left_out(f"{named}, which the top of the input lacks and {chunk.source} has")
+
+
+def other_category(column: str, value: str) -> Notice:
+    text = (
+        f"column {column!r} holds {value!r}, which is none of the categories that were learnt, and "
+        "so is equally far from them all"
+    )
+    remedy = f"learn them anew from rows that have it; the {MOST_CATEGORIES} commonest are kept"
+    return Notice("other-category", text, remedy, is_advice=True)
 
 
 def _left_out(columns: str) -> Notice:

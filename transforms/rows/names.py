@@ -27,6 +27,16 @@ def fold(name: str) -> str:
     return name.strip().casefold()
 
 
+def spelt_out(columns: Sequence[str], coordinates: Sequence[str]) -> tuple[str, ...]:
+    """A sketch's `coordinates`, if they are these columns with their categories; else the columns.
+
+    >>> spelt_out(["x", "plan"], ["x", "plan=a", "plan=b"]), spelt_out(["u"], ["x"])
+    (('x', 'plan=a', 'plan=b'), ('u',))
+    """
+    held = dict.fromkeys(name.partition("=")[0] for name in coordinates)
+    return tuple(coordinates if list(held) == list(columns) else columns)
+
+
 def numbered(count: int) -> list[str]:
     """The names of columns that have none."""
     return [f"x{j}" for j in range(count)]

@@ -105,12 +105,15 @@ def parse(column: Any, decimal: str | None) -> Floats:
 
 
 def parse_amounts(column: Any, decimal: str | None) -> Floats:
-    """As `parse`, but money counts too, and a percentage as its fraction."""
+    """As `parse`, but money counts too, a percentage as its fraction, and true as 1."""
     column = plain_array(column)
     if not is_text(column.type):
-        return parse(column, decimal)
+        return parse(column.cast(pa.int8()) if column.type == pa.bool_() else column, decimal)
     text = as_text(column)
     values = parse(pc.replace_substring_regex(text, _UNIT, r"\1\2"), decimal)
+    if np.isnan(values).any():
+        flags = pc.index_in(pc.utf8_lower(text), pa.array(["false", "true"])).cast(pa.float64())
+        values = np.fmax(values, flags.to_numpy(zero_copy_only=False))
     percentages = pc.match_substring_regex(text, "%[)]?$").fill_null(False)
     return np.where(percentages.to_numpy(zero_copy_only=False), values / 100, values)
 

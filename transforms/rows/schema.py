@@ -15,6 +15,7 @@ from pointsketch.sketches.toolkit import (
     Voice,
     as_argument,
     latitude_first,
+    weight_step_for,
     whole,
 )
 from pointsketch.transforms.rows import (
@@ -40,6 +41,7 @@ _ABOUT_CHANGES = re.compile(
 )
 """The columns that Delta, Iceberg, AWS DMS, SQL Server and Debezium add to a table's own."""
 
+_CATEGORY = re.compile(r"([^=]+)=(.+)", re.DOTALL)
 _ELEMENT = re.compile(r"(.+)\[\d+\]")
 
 
@@ -49,6 +51,15 @@ class Schema:
 
     columns: tuple[str, ...] = ()
     lengths: Mapping[str, int] = field(default_factory=dict)
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The columns of text, with the values that are coordinates; none until those are learnt."""
+
+    missing: tuple[float, ...] | None = None
+    """What a blank takes in each coordinate, or in all."""
+
+    weight_step: float | None = None
+    """Weights are counted in these steps, and so need not be whole."""
+
     as_points: bool = True
     as_items: bool = False
     own_numbers: tuple[str, ...] = ()
@@ -107,17 +118,29 @@ class Schema:
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        """The name of each coordinate, with arrays spelt out as v[0], v[1] and so on."""
-        return tuple(
-            f"{name}[{j}]" if name in self.lengths else name
-            for name in self.columns
-            for j in range(self.lengths.get(name, 1))
+        """The name of each coordinate: an array's are like v[0], and a category's like plan=pro."""
+        return tuple(each for name in self.columns for each in self._coordinates_of(name))
+
+    def _coordinates_of(self, name: str) -> Sequence[str]:
+        if name in self.lengths:
+            return [f"{name}[{j}]" for j in range(self.lengths[name])]
+        return [f"{name}={value}" for value in self.categories.get(name, ())] or [name]
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The columns that make the key."""
+        if not self.key:
+            return ()
+        return (
+            (self.key,)
+            if fold(self.key) in self.seen
+            else tuple(map(str.strip, self.key.split(",")))
         )
 
     @property
     def roles(self) -> tuple[str, ...]:
         """The columns that have a role other than coordinate."""
-        shared = self.op, self.weight, self.key, self.time, self.id, self.position
+        shared = self.op, self.weight, *self.keys, self.time, self.id, self.position
         own = *self.own_numbers, *self.own_labels, *self.primary_key, *self.kept
         own += (*self.shown, *self.measures)
         return (*own, *filter(None, shared))
@@ -149,7 +172,8 @@ class Schema:
         texts = {
             *self.own_labels,
             self.op,
-            self.key,
+            *self.keys,
+            *self.categories,
             self.time,
             *verbatim,
             *self.lengths,
@@ -170,14 +194,18 @@ class Schema:
         """The inverse of `coordinates`, for names that come from a sketch or a result."""
         lengths: dict[str, int] = {}
         columns: list[str] = []
+        categories: dict[str, tuple[str, ...]] = {}
         for name in coordinates:
             element = _ELEMENT.fullmatch(name)
             if element and name == f"{element[1]}[{lengths.get(element[1], 0)}]":
                 lengths[element[1]] = lengths.get(element[1], 0) + 1
                 name = element[1]
+            elif (category := _CATEGORY.fullmatch(name)) and category[1] not in columns[:-1]:
+                categories[category[1]] = (*categories.get(category[1], ()), category[2])
+                name = category[1]
             if name not in columns:
                 columns.append(name)
-        return replace(self, columns=tuple(columns), lengths=lengths)
+        return replace(self, columns=tuple(columns), lengths=lengths, categories=categories)
 
     def for_places(self) -> "Schema":
         """Under the geo metric: with the latitude first, and a column of points as its two axes."""
@@ -193,12 +221,16 @@ class Schema:
         table, names = chunk.table, chunk.table.column_names
         schema = replace(self, op=self.op or ops.marked_among(names))
         _refuse_envelopes(table, schema.op, self.voice)
+        schema = replace(schema._without_categories_in(names), seen=frozenset(map(fold, names)))
         schema = schema._with_axes(table)
         if complete:
             schema.wanted.among(names)
         if not schema.columns:
             schema = schema._with_default_columns(chunk)
-        columns = tuple(find(name, names) or name for name in schema.columns)
+        columns = tuple(
+            name if name in schema.categories else find(name, names) or name
+            for name in schema.columns
+        )
         targets = set(map(fold, schema.own_numbers))
         if len(set(columns)) < len(columns) or targets.intersection(map(fold, columns)):
             raise InputError("a column is named twice among the coordinates and the target")
@@ -212,6 +244,15 @@ class Schema:
         if len(columns) == 2:
             schema = schema.for_places()
         return schema._with_readings(chunk)
+
+    def _without_categories_in(self, names: Sequence[str]) -> "Schema":
+        """A table may have its own columns with names such as plan=pro."""
+        own = {n for n in self.categories if find(self._coordinates_of(n)[0], names)}
+        spelt = (self._coordinates_of(n) if n in own else [n] for n in self.columns)
+        categories = {name: values for name, values in self.categories.items() if name not in own}
+        return replace(
+            self, columns=tuple(n for each in spelt for n in each), categories=categories
+        )
 
     def _with_axes(self, table: pa.Table) -> "Schema":
         """With the two axes in place of each named column of points."""
@@ -231,6 +272,16 @@ class Schema:
             for axis in (places.AXES if fold(name) in points else ("",))
         ]
         return replace(self, columns=tuple(columns))
+
+    def with_learning(self, chunk: Chunk) -> "Schema":
+        """With its columns of text as categories, and a step if its weights are not whole."""
+        table, names = chunk.table, chunk.table.column_names
+        texts = (n for n in self.columns if n in names and defaults.holds_categories(table[n]))
+        unknown = dict.fromkeys(texts, ()) if self.metric == EUCLIDEAN else {}
+        step = self.weight_step
+        if weight := not step and self.weight and find(self.weight, names):
+            step = weight_step_for(numbers.parse_amounts(table[weight], chunk.decimal))
+        return replace(self, categories=unknown | dict(self.categories), weight_step=step)
 
     def _with_readings(self, chunk: Chunk) -> "Schema":
         """With what the values say about how to read the columns."""
