@@ -50,6 +50,19 @@ def test_a_checkpoint_resumes(version, name, centers, command):
     assert engine.tally["repeated"] == (2 if name == "ids" else 1)
 
 
+def test_a_checkpoint_keeps_its_notices(command):
+    """Its rows had a column of ops that the job does not name, and one of them was bad."""
+    frozen = FROZEN.with_name("live-v2") / "notices.checkpoint.gz"
+    Path("state").write_bytes(gzip.decompress(frozen.read_bytes()))
+    answers = []
+    with open_for_job("state") as checkpoint:
+        engine = Engine(plan_of(checkpoint="state", cumulative=True), checkpoint, answers.append)
+        deliver(engine, [sent(46, row(46, 12))], watermark=99)
+    assert sorted(answers[-1].result.warning_codes) == ["rejected-rows", "unused-ops"]
+    assert any(text.endswith("give --op-column op") for text in answers[-1].result.warnings)
+    assert (engine.tally["read"], len(engine.tally.notices)) == (4, 1)
+
+
 def test_beams_state_resumes():
     stored = json.loads((FROZEN / "shard.json").read_text())
     cells = {"shard": Cell(is_bag=False), "pieces": Cell(), "clusters": Cell()}

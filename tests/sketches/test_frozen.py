@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from pointsketch.sketches import (
@@ -132,3 +133,31 @@ def test_a_saved_count_of_fractions_falls_with_their_deletes():
     assert saved.kmeans(2).certain_upper >= 1.25**2 / 2
     saved.delete([[2.25], [7.5]])
     assert saved.kmeans(1).certain_upper == 0
+
+
+LEARNT = {
+    "columns": ["age", "plan=basic", "plan=pro"],
+    "scale": [0.05, 1, 1],
+    "missing": [40, 0.5, 0.5],
+    "weight_step": 0.001,
+}
+CUSTOMERS = pa.table({"age": [20, None, 60], "plan": ["basic", "pro", None]})
+
+
+@pytest.mark.parametrize(
+    ("name", "like"),
+    [
+        ("kmeans-learnt", KMeansSketch(2, **LEARNT)),
+        ("coreset-learnt", CoresetSketch(Grid(0, 99, **LEARNT))),
+    ],
+)
+def test_a_saved_sketch_reads_blanks_categories_and_fractions_as_it_did(name, like):
+    saved = Sketch.load(FOLDER / f"{name}.sketch")
+    assert saved.kmeans(1).centers[0] == pytest.approx([50, 0.4375, 0.5625], abs=1e-3)
+    saved.delete(CUSTOMERS, [0.25, 0.5, 1.25])
+    assert saved.to_bytes() == like.to_bytes()
+
+
+def test_a_saved_lloyd_sketch_has_the_notices_of_its_first_answer():
+    (warning,) = Sketch.load(FOLDER / "lloyd-notices.sketch").clustering().warnings
+    assert (warning.code, warning.remedy) == ("k-at-limit", "raise `max_k`")
