@@ -161,6 +161,7 @@ def _label(
             added = place_of(replace(solution.answer, key=None)) | added
             columns = labels.as_lists(solution.answer.cluster_ids)
             yield index, labels.evidence
+        rows = rows.in_weights(reader.schema.weight_step)
         for i, row in enumerate(rows.rows.tolist() if session.job.output else ()):
             own = {name: values[i] for name, values in columns.items()}
             record = rows.record(i, reader.schema.coordinates, key)

@@ -12,7 +12,7 @@ from pointsketch.sketches.base.limits import MAX_K, whole
 from pointsketch.sketches.clustering import choosing, limited, queries, solving
 from pointsketch.sketches.clustering.choosing import Choice
 from pointsketch.sketches.clustering.clouds import Clouds
-from pointsketch.sketches.clustering.limited import Groups, Picture
+from pointsketch.sketches.clustering.limited import GroupCounts, Picture
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.clustering.queries import Clustering, Coreset, Objective, power_of
 from pointsketch.sketches.clustering.rows import KeptRows
@@ -271,9 +271,14 @@ class Clusterer(PointSketch[C]):
         """The groups, if the updates carry any."""
         return None
 
-    def _groups(self) -> Groups | None:
+    def _groups(self) -> GroupCounts | None:
         """Those of the last sample that was drawn."""
         return None
+
+    def _masses(self) -> tuple[Floats, Floats]:
+        if (partition := self._evidence()[1]) is None:
+            return super()._masses()
+        return partition.cells.means, partition.cells.weights
 
     def _located(self, centers: Any) -> Floats:
         return self._coordinates.locate(centers)

@@ -21,7 +21,7 @@ from pointsketch.sketches.clustering.solver import LocalSearch, recenter, solve_
 from pointsketch.sketches.constraints.quotas import Constraint, Quotas
 from pointsketch.sketches.constraints.rule import PriceRule
 from pointsketch.sketches.constraints.sites import Sites, best_sites
-from pointsketch.sketches.constraints.transport import Split, cheapest_split
+from pointsketch.sketches.constraints.transport import Flows, cheapest_split
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import distances, nearest
 from pointsketch.sketches.tables.sample import Sample, margin_of, thin
@@ -38,7 +38,7 @@ _FAILED_MOVES, _MOST_MOVES = 4, 30
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class GroupCounts:
     """The group of each point of a sample, and how many of each a partition's cells hold."""
 
     labels: Sequence[str]
@@ -64,7 +64,7 @@ class Picture:
 
     @classmethod
     def of_sample(
-        cls, sample: Sample, grid: Coordinates, power: int, groups: Groups | None
+        cls, sample: Sample, grid: Coordinates, power: int, groups: GroupCounts | None
     ) -> Self:
         sample = groups.sample if groups else sample
         codes = groups.codes if groups else np.zeros(len(sample), np.int64)
@@ -73,7 +73,7 @@ class Picture:
 
     @classmethod
     def of_cells(
-        cls, partition: Partition, centers: Floats, power: int, groups: Groups | None
+        cls, partition: Partition, centers: Floats, power: int, groups: GroupCounts | None
     ) -> Self:
         """`centers` are good ones with no limits, which tell how finely it must show the cells."""
         counts = partition.cells.weights[None]
@@ -142,7 +142,7 @@ class Placed:
     """Centers, their cheapest legal split of a picture, and its cost."""
 
     centers: Floats
-    split: Split
+    split: Flows
     cost: float
 
     @property
@@ -175,7 +175,7 @@ class QuotaSearch:
                 break
         return best
 
-    def refine(self, centers: Floats, tolerance: float, start: Split | None = None) -> Placed:
+    def refine(self, centers: Floats, tolerance: float, start: Flows | None = None) -> Placed:
         """Lloyd's method."""
         best = self._placed(centers, start)
         for _ in range(_MOST_STEPS):
@@ -185,7 +185,7 @@ class QuotaSearch:
             best = placed
         return best
 
-    def _placed(self, centers: Floats, start: Split | None) -> Placed:
+    def _placed(self, centers: Floats, start: Flows | None) -> Placed:
         picture = self._picture
         costs, weights = picture.costs(centers), picture.clouds.weights
         split = cheapest_split(costs, weights, picture.groups, self._constraint, start)

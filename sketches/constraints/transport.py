@@ -28,7 +28,7 @@ UNSOLVED = "the linear program for these quotas could not be solved; loosen them
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class Flows:
     """`amounts[e]` of point `points[e]` goes to `centers[e]`. Few points have several parts."""
 
     points: Ints
@@ -48,8 +48,8 @@ class Split:
 
 
 def cheapest_split(
-    costs: Floats, weights: Floats, groups: Ints, constraint: Constraint, start: Split | None = None
-) -> Split:
+    costs: Floats, weights: Floats, groups: Ints, constraint: Constraint, start: Flows | None = None
+) -> Flows:
     """`costs[c, i]` is for each unit of point i at center c. Raises `NoAnswerError`.
 
     It is quicker with the `start` that this gave for similar costs under the same constraint.
@@ -57,7 +57,7 @@ def cheapest_split(
     (k, count), everyone = costs.shape, np.arange(costs.shape[1])
     nearest, prices = costs.argmin(axis=0), np.zeros((k, constraint.groups))
     if constraint.excesses(nearest, groups, weights).max() <= _TIE * weights.min():
-        return Split(everyone, nearest, weights, prices)
+        return Flows(everyone, nearest, weights, prices)
     if start is None and count > _MANY_POINTS:
         few = slice(None, None, _THINNING)
         scaled = _with_shares_of(weights[few], groups[few], weights, groups)
@@ -110,7 +110,7 @@ class _Box:
             return None
         return float(np.partition(self._regrets, ties + moves, axis=None)[ties + moves])
 
-    def solved(self, width: float) -> tuple[Split, bool]:
+    def solved(self, width: float) -> tuple[Flows, bool]:
         """The best split if a load may also be bought or sold, at half the width from its price.
 
         With it comes whether none was, in which case it is the best of all.
@@ -123,7 +123,7 @@ class _Box:
         moved, prices, is_legal = self._moves(free[first], supplies, of_kind, centers, width)
         flows = np.zeros((len(first), len(self._costs)))
         flows[of_kind, centers] = moved
-        return Split(*self._parts(free, kinds, flows), prices), is_legal
+        return Flows(*self._parts(free, kinds, flows), prices), is_legal
 
     def _kinds(self, free: Ints, regrets: Floats, width: float) -> tuple[Ints, Ints]:
         """Points with the same choices, as copies have: each one's kind, and each kind's first."""

@@ -112,6 +112,11 @@ class PointSketch(Sketch[P]):
             self._drawn = self._draw()
         return self._drawn
 
+    def _masses(self) -> tuple[Floats, Floats]:
+        """Weighted places whose sums are as near those of the live points as it can tell."""
+        sample = self._sample()
+        return sample.points[:, : self._coordinates.dimension], sample.weights
+
     def _with_columns(self, result: R) -> R:
         space: Any = self._coordinates
         result = checks.warned(result, columns.swapped_axes(space))
@@ -119,9 +124,11 @@ class PointSketch(Sketch[P]):
             return result
         points, centers = sample.points[:, : space.dimension], getattr(result, "centers", None)
         if hasattr(result, "categories") and categories_in(space.columns or ()):
-            owners = nearest(points, space.locate(centers))[0]
-            rows, k = space.restore(points), len(np.asarray(centers))
-            found: Any = {"categories": commonest(space.columns, rows, sample.weights, owners, k)}
+            places, weights = self._masses()
+            owners, k = nearest(places, space.locate(centers))[0], len(np.asarray(centers))
+            found: Any = {
+                "categories": commonest(space.columns, space.restore(places), weights, owners, k)
+            }
             result = replace(result, **found)
         return checks.warned(result, columns.advice_on(space, points, sample.weights))
 

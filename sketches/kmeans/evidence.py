@@ -8,7 +8,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints, dot
 from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError, refuse_many_unmatched
-from pointsketch.sketches.clustering.limited import Groups
+from pointsketch.sketches.clustering.limited import GroupCounts
 from pointsketch.sketches.clustering.partition import SMALLER_EPSILON, Partition
 from pointsketch.sketches.clustering.rows import KeptRows
 from pointsketch.sketches.core.results import EMPTY
@@ -57,7 +57,7 @@ class Evidence:
     sample: Sample
     partition: Partition | None
     kept_rows: KeptRows | None
-    groups: Groups | None
+    groups: GroupCounts | None
 
     @classmethod
     def of(cls, holding: Holding, spec: KMeansSpec, count: int) -> Self:
@@ -113,12 +113,14 @@ def _carried(
     whole: LooseRows,
     partition: Partition | None = None,
     tallies: Floats | None = None,
-) -> tuple[KeptRows | None, Groups | None]:
+) -> tuple[KeptRows | None, GroupCounts | None]:
     """What the sample's rows carry beside their points. `whole` are the net rows that are known."""
     groups, codes, moments, count = None, None, None, len(spec.groups or ())
     if spec.groups:
         codes = sample.rows.columns[0].astype(np.int64).clip(max=count - 1)
-        groups = Groups(spec.groups, sample, codes, None if tallies is None else tallies[:count])
+        groups = GroupCounts(
+            spec.groups, sample, codes, None if tallies is None else tallies[:count]
+        )
     if not spec.kept:
         return None, groups
     if tallies is not None and spec.kept.measures:

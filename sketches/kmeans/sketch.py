@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pointsketch.sketches.base.arrays import Floats
 from pointsketch.sketches.base.errors import InputError, NoAnswerError
 from pointsketch.sketches.clustering.clusterer import Clusterer
-from pointsketch.sketches.clustering.limited import Groups
+from pointsketch.sketches.clustering.limited import GroupCounts
 from pointsketch.sketches.clustering.partition import Partition
 from pointsketch.sketches.constraints.quotas import group_codes, unknown_groups
 from pointsketch.sketches.core.coordinates import Coordinates
@@ -251,7 +251,7 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
     def _labels(self) -> tuple[str, ...] | None:
         return self._spec.groups
 
-    def _groups(self) -> Groups | None:
+    def _groups(self) -> GroupCounts | None:
         return self._seen.groups if self._seen else None
 
     def _all_cells(self) -> Cells:

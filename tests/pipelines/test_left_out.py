@@ -90,7 +90,7 @@ def test_a_change_that_is_made_twice_at_one_position_is_told_of(command):
         return np.ravel(result["centers"]).tolist(), result["warning_codes"]
 
     compressed = [(10, None, 2), (20, 2, 7), (20, 7, 2), (20, 2, 7)]
-    assert outcome(compressed)[1] == ["shared-positions"]
+    assert outcome(compressed)[1] == ["shared-log-position"]
     assert outcome(compressed, "--primary-key=id") == ([7], [])
     assert outcome(compressed[:3]) == ([2], [])
     assert outcome([(10, None, 2), (20, 2, 7), (30, 7, 2), (20, 2, 7), (30, 7, 2)]) == ([2], [])

@@ -21,6 +21,17 @@ def test_the_guide_to_depots_keeps_its_limits(tmp_path, monkeypatch):
     assert loads.between(8000, 11_000).all()
 
 
+def test_the_guide_to_segments_names_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(story("python customers"), made := {})
+    run_shell(story("sh customers"), tmp_path)
+    exec(story("python segments"), found := {})
+    names = ["basic plan, about 25", "pro plan, about 45", "plus plan, about 68"]
+    assert (
+        found["labelled"]["segment"] == pd.Series(names)[made["kinds"]].to_numpy()
+    ).mean() > 0.99
+
+
 def test_the_guide_to_embeddings_finds_its_new_topic(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(story("python tickets"), {})

@@ -78,7 +78,7 @@ _UPSERTS = Notice(
     *_BY_KEY,
 )
 _SHARED_POSITIONS = Notice(
-    "shared-positions",
+    "shared-log-position",
     "several changes share a position, as in a compressed MySQL transaction, so one that was "
     "dropped as a repeat may have been made twice",
     *_BY_KEY,

@@ -33,7 +33,7 @@ class Stored(NamedTuple):
         return self.row.origin or self.commit.place
 
 
-class Listing(NamedTuple):
+class CommitListing(NamedTuple):
     """What a commit's file holds, but for the sketches."""
 
     rows: list[Row]
@@ -46,7 +46,7 @@ class View:
 
     folder: str
     scope: Scope
-    listings: Mapping[Commit, Listing | None]
+    listings: Mapping[Commit, CommitListing | None]
 
     @classmethod
     def of(cls, folder: str, scope: Scope) -> Self:
@@ -113,16 +113,16 @@ class View:
                 with suppress(FileNotFoundError):  # another writer is tidying too
                     _take_out(commit, dead)
 
-    def _in_order(self) -> list[tuple[Commit, Listing]]:
+    def _in_order(self) -> list[tuple[Commit, CommitListing]]:
         found = [(commit, listing) for commit, listing in self.listings.items() if listing]
         return sorted(found, key=lambda each: each[0].place)
 
 
-def _listing_of(commit: Commit) -> Listing | None:
+def _listing_of(commit: Commit) -> CommitListing | None:
     """Raises `InputError` for a damaged file."""
     try:
         with commit.opened() as file:
-            return Listing(file.rows, file.dropped)
+            return CommitListing(file.rows, file.dropped)
     except FileNotFoundError:
         return None
 
