@@ -36,14 +36,17 @@ from pointsketch.sketches.constraints.rule import codes_of, spans_of
 from pointsketch.sketches.constraints.whole_rows import WholeRows, cheapest_owners
 from pointsketch.sketches.core.bare import from_bare_bytes, shared_sections, to_bare_bytes
 from pointsketch.sketches.core.blocks import MAX_POSITION
+from pointsketch.sketches.core.centered import scores_of
 from pointsketch.sketches.core.checks import FINER_GRID, warned
 from pointsketch.sketches.core.columns import axis_of, column_spreads, even_scale, latitude_first
 from pointsketch.sketches.core.container import SIGNATURE as SKETCH_SIGNATURE
 from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
 from pointsketch.sketches.core.container import atomic_writer
+from pointsketch.sketches.core.display import number
 from pointsketch.sketches.core.distances import nearest
+from pointsketch.sketches.core.frames import numbered
 from pointsketch.sketches.core.grid import MAX_COORDINATE, scaled
-from pointsketch.sketches.core.kept import TEXT_BYTES
+from pointsketch.sketches.core.kept import TEXT_BYTES, readable
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
 from pointsketch.sketches.core.results import Origin, in_weights
 from pointsketch.sketches.core.sampled import (
@@ -150,12 +153,16 @@ __all__ = [
     "memory_to_sample",
     "metric_named",
     "nearest",
+    "number",
+    "numbered",
     "on_first_compile",
     "pilot_size",
     "preview_points",
+    "readable",
     "row_hashes",
     "rows_to_foresee",
     "scaled",
+    "scores_of",
     "share_beyond_frame",
     "shared_sections",
     "sized_pilot_size",

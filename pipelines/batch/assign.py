@@ -81,7 +81,8 @@ def run(job: Job, inputs: InputFiles, solutions: Solutions) -> list[Answer]:
         else:
             monitor.tell("give --output to write each row with its label")
     audited = {index: parse_answer(record) for index, record in outputs["audits"]}
-    _tell_other_counts([(solutions.all[i].answer, audited[i]) for i in sorted(audited)])
+    if not solutions.are_for_new_rows:
+        _tell_other_counts([(solutions.all[i].answer, audited[i]) for i in sorted(audited)])
     answers = (with_notices(audited[index], tally.notices) for index in sorted(audited))
     return [replace(answer, rows=RowCounts.of(tally)) for answer in answers]
 
@@ -104,7 +105,7 @@ def _schema(job: Job, inputs: InputFiles, answer: Answer) -> Schema:
     if answer.key and not schema.key:
         raise InputError("the results have a key each, so give --key-column")
     if answer.window_end and not schema.time:
-        raise InputError("the results have a window each, so give --time-column")
+        raise InputError("the results have a window each, so give --time-column, or --latest")
     schema = schema if answer.key else replace(schema, key=None)
     schema = preflight.top_of(job, inputs, schema).schema
     expected = len(answer.scale or answer.columns or schema.coordinates)
@@ -119,7 +120,9 @@ def _settled(
     pipeline: beam.Pipeline, reader: SplitReader, solutions: Solutions
 ) -> beam.PCollection:
     """By each solution's index, its labeller once that has seen all its rows, if it needs to."""
-    if not any(solution.labeller.surveys for solution in solutions.all):
+    if solutions.are_for_new_rows or not any(
+        solution.labeller.surveys for solution in solutions.all
+    ):
         return pipeline | "No surveys" >> beam.Create([])
     batches, _ = reader.read(pipeline, "Survey", report=False)
     return (
@@ -159,7 +162,7 @@ def _label(
             with session.scratch.reporting():
                 labels = settled.get(index, solution.labeller).label(rows)
             added = place_of(replace(solution.answer, key=None)) | added
-            columns = labels.as_lists(solution.answer.cluster_ids)
+            columns = labels.as_lists(solution.answer.result)
             yield index, labels.evidence
         rows = rows.in_weights(reader.schema.weight_step)
         for i, row in enumerate(rows.rows.tolist() if session.job.output else ()):

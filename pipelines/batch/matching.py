@@ -47,8 +47,11 @@ class Solution:
 class Solutions:
     """The answers of one problem, to be matched with rows by key and time."""
 
-    def __init__(self, solutions: Sequence[Solution], cumulative: bool) -> None:
+    def __init__(
+        self, solutions: Sequence[Solution], cumulative: bool, are_for_new_rows: bool = False
+    ) -> None:
         self.all = solutions
+        self.are_for_new_rows = are_for_new_rows
         self.cumulative = cumulative
         self._by_key = defaultdict(list)
         for index, solution in enumerate(solutions):
@@ -79,6 +82,16 @@ class Solutions:
             raise InputError("the results are not running totals; drop --cumulative")
         latest = {slot_of(solution.answer): solution for solution in usable}
         return cls(list(latest.values()), cumulative or True in recorded)
+
+    def latest(self) -> Self:
+        """Each key's last window alone, for all that key's rows, which it need not have seen."""
+        in_order = sorted(self.all, key=lambda solution: slot_of(solution.answer)[2])
+        last = {solution.answer.key: solution for solution in in_order}
+        timeless = [
+            replace(each, answer=replace(each.answer, window_start=None, window_end=None))
+            for each in last.values()
+        ]
+        return type(self)(timeless, cumulative=False, are_for_new_rows=True)
 
     def matches(self, batch: Batch) -> Iterator[tuple[str | None, int | None, Batch]]:
         """A key, a solution's index and its rows. The index is None for rows that have none."""

@@ -104,8 +104,9 @@ class Problem(released.ReleasedMembers):
         """The lines that the table prints below a result's summary."""
         centers = getattr(result, "centers", None)
         sizes, categories = getattr(result, "sizes", None), getattr(result, "categories", None)
-        yield from printing.points("center", centers, columns, sizes, categories=categories)
-        yield from printing.kept_values(result)
+        table = printing.points("center", centers, columns, sizes, categories=categories)
+        kept = printing.kept_values(result)
+        yield from (*kept, *table) if getattr(result, "examples", None) else (*table, *kept)
         if (certain := getattr(result, "certain_upper", None)) is not None and not result.exact:
             yield f"whatever the sample's luck, the cost is at most {printing.number(certain)}"
 

@@ -1,5 +1,6 @@
 """A result with all that says where it came from, and the record that output formats carry."""
 
+import html
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
@@ -12,6 +13,7 @@ from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.results.preview import Preview
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import Coreset, Result
+from pointsketch.sketches.toolkit import Origin
 from pointsketch.transforms.rows import Slot, Tally, times
 from pointsketch.transforms.toolkit import Distances
 
@@ -91,6 +93,19 @@ class Answer:
     pane_index: int | None = None
     final: bool | None = None
     coreset: Coreset | None = None
+
+    def __post_init__(self) -> None:
+        """A result that was read from a file learns here how to read points."""
+        origin = Origin(self.columns, self.scale, self.metric, self.missing, self.weight_step)
+        vars(self)["result"] = replace(self.result, cluster_ids=self.cluster_ids, _origin=origin)
+
+    def __repr__(self) -> str:
+        place = "".join(f"{name}={value!r}, " for name, value in place_of(self).items())
+        return f"Answer(problem={self.problem!r}, {place}result={self.result!r})"
+
+    def _repr_html_(self) -> str:
+        title = " ".join([self.problem, *place_of(self).values()])
+        return f"<p><b>{html.escape(title)}</b></p>{self.result._repr_html_()}"
 
     def as_dict(self) -> Record:
         """The record that `--json` prints: these fields and the result's, as plain values.

@@ -68,7 +68,9 @@ def _coreset_rows(answer: Answer) -> Iterator[Record]:
     if coreset is None or coreset.points is None or coreset.weights is None:
         return
     names = answer.columns or numbered(coreset.points.shape[1])
-    place = place_of(answer)
+    kept = {name: own for name, own in (coreset.kept or {}).items() if name not in names}
+    names, place = [*kept, *names], place_of(answer)
     added = [f"coreset_{name}" if name in names else name for name in (*place, "weight")]
-    for point, weight in zip(coreset.points.tolist(), coreset.weights.tolist(), strict=True):
-        yield dict(zip([*names, *added], [*point, *place.values(), weight], strict=True))
+    rows = zip(coreset.points.tolist(), coreset.weights.tolist(), *kept.values(), strict=True)
+    for point, weight, *values in rows:
+        yield dict(zip([*names, *added], [*values, *point, *place.values(), weight], strict=True))

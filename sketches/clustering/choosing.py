@@ -24,6 +24,10 @@ _SHARP_BEND = 2.5
 _LEAST_POINTS = 5
 """With fewer points for each center, single points stand apart and mean nothing."""
 
+_DEVIATIONS = 3
+"""A cluster of a few points may be the furthest of another, so noise is taken this far above its
+mean. Parts of one normal cluster then give at most 1.4 for `_APART`, in 2 to 1,024 columns."""
+
 _MOST_TRIED = 30
 
 NO_CLEAR_K = Notice(
@@ -36,7 +40,7 @@ AT_THE_LIMIT = Notice(
 )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Choice(Clustering):
     """The clustering for a suggested k, and the cost for each k that was tried.
 
@@ -99,7 +103,7 @@ def stand_apart(points: Floats, weights: Floats, centers: Floats) -> bool:
     """Whether there are several clusters, with a gap between every two."""
     if not 1 < len(centers) <= weights.sum() / _LEAST_POINTS:
         return False
-    owners, _ = nearest(points, centers)
+    owners, spans = nearest(points, centers)
     # deviations[a, b] is cluster a's along the line to center b, times that line's length.
     deviations = np.zeros((len(centers), len(centers)))
     squares = np.empty_like(deviations)
@@ -109,4 +113,22 @@ def stand_apart(points: Floats, weights: Floats, centers: Floats) -> bool:
         if own.any():
             along = (points[own] - center) @ lines.T
             deviations[a] = np.sqrt(np.average(np.square(along), axis=0, weights=weights[own]))
-    return bool((squares >= _APART * (deviations + deviations.T)).all())
+    gaps = squares - _by_chance(owners, spans, weights, len(centers))
+    np.fill_diagonal(gaps, 0)
+    return bool((gaps >= _APART * (deviations + deviations.T)).all())
+
+
+def _by_chance(owners: Ints, spans: Floats, weights: Floats, k: int) -> Floats:
+    """For each two clusters, how much of their centers' squared distance may be noise.
+
+    The mean of n points is off by a point's squared distance over n. In hundreds of columns that
+    sets any two halves of one cluster apart, along a line on which their own points agree.
+    """
+    mass, square_mass, second, fourth = (
+        np.bincount(owners, values, k)
+        for values in (weights, weights**2, weights * spans**2, weights * spans**4)
+    )
+    mass = mass.clip(min=1e-100)
+    mean, mean_square = (np.add.outer(s, s) / np.add.outer(mass, mass) for s in (second, fourth))
+    far = mean + _DEVIATIONS * np.sqrt((mean_square - mean**2).clip(min=0))
+    return np.asarray(far * np.add.outer(square_mass / mass**2, square_mass / mass**2))

@@ -250,7 +250,11 @@ class Clusterer(PointSketch[C]):
         def solve() -> Coreset:
             sample = self._sample()
             picture, doubts = self._picture(k, power)
-            points, weights = by_sensitivity(*picture.as_points(self._coordinates), most, k, power)
+            if rows := self._kept_rows:
+                return checks.qualified(rows.coreset(self.count, most, k, power), sample, doubts)
+            points, weights = picture.as_points(self._coordinates)
+            chosen, weights = by_sensitivity(points, weights, most, k, power)
+            points = points[chosen]
             exact = sample.exact and len(points) == len(sample)
             result = Coreset(
                 count=self.count,

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from pointsketch.sketches.clustering.clouds import with_rounding
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.constraints.rule import PriceRule
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.centered import Centered
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import PointSet, nearest
+from pointsketch.sketches.core.frames import by_column
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.tables.sample import Z_95, Sample
 
@@ -52,8 +54,8 @@ _MISSED_SHARE = 0.02
 whole or not at all, so an interval cannot allow for more."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Clustering(Result):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Clustering(Centered):
     """Centers, with their cost as `estimate`.
 
     Attributes:
@@ -78,8 +80,6 @@ class Clustering(Result):
         (2.0, [2.0, 1.0])
     """
 
-    centers: Floats | None = None
-    sizes: Floats | None = None
     certain_upper: float | None = None
     examples: list[list[dict[str, str | None]]] | None = None
     means: dict[str, list[float | None]] | None = None
@@ -87,11 +87,16 @@ class Clustering(Result):
     categories: dict[str, list[dict[str, float]]] | None = None
     rule: PriceRule | None = None
 
+    def _described(self) -> dict[str, Any]:
+        about: dict[str, Any] = {f"mean_{name}": own for name, own in (self.means or {}).items()}
+        about |= self.categories or {}
+        return about if self.examples is None else about | {"examples": self.examples}
+
     def _weighed(self) -> dict[str, int]:
         return dict.fromkeys(["estimate", "lower", "upper", "certain_upper", "sizes"], 1)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Coreset(Result):
     """Weighted points that stand for all the live ones. It has no `estimate`.
 
@@ -99,6 +104,8 @@ class Coreset(Result):
         points: One in each row. They are live points, or pairs that have the exact mean and
             variance of a cell's points, where the sketch keeps those.
         weights: Positive numbers that add up to `count`, plus any unmatched deletes.
+        kept: If the sketch keeps columns or measures, each one's value for each point. All the
+            points are then live rows.
 
     Example:
         >>> from pointsketch.sketches import CoresetSketch, Grid
@@ -110,6 +117,14 @@ class Coreset(Result):
 
     points: Floats | None = None
     weights: Floats | None = None
+    kept: dict[str, list[str | float | None]] | None = None
+
+    def _table(self) -> dict[str, Any]:
+        if self.points is None:
+            return {"weight": []}
+        point = by_column(self.points, self._origin.columns if self._origin else None)
+        rows = (self.kept or {}) | point
+        return {"coreset_weight" if "weight" in rows else "weight": self.weights} | rows
 
     def _weighed(self) -> dict[str, int]:
         return {"weights": 1}

@@ -1,5 +1,6 @@
 """What a sketch's kept values say about its clusters: examples, and the means of measures."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -13,7 +14,8 @@ from pointsketch.sketches.base.notices import (
 )
 from pointsketch.sketches.clustering.means import Borders, Mean, sampled_mean
 from pointsketch.sketches.clustering.partition import Partition
-from pointsketch.sketches.clustering.queries import Clustering
+from pointsketch.sketches.clustering.queries import Clustering, Coreset
+from pointsketch.sketches.clustering.solver import by_sensitivity
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import distances, nearest
@@ -95,6 +97,28 @@ class KeptRows:
         """The text of the few live rows that are nearest to a place, given in steps."""
         order = np.argsort(np.square(self.points - place).sum(axis=1), kind="stable")
         return self.texts(order[self._surely_live[order]][:EXAMPLES]) if self.kept.columns else None
+
+    def coreset(self, count: int, size: int, k: int, power: int) -> Coreset:
+        """Of real rows alone, since the points that stand in for a cell have no values."""
+        chosen, weights = by_sensitivity(self.points, self.sample.weights, size, k, power)
+        result = Coreset(
+            count=count,
+            exact=self.sample.exact and len(chosen) == len(self.points),
+            points=self.grid.restore(self.points[chosen]),
+            weights=weights,
+            kept=self._values(chosen),
+        )
+        return checks.warned(result, [KEPT_VALUES_DIFFER] if self.sample.unmatched else [])
+
+    def _values(self, chosen: Ints) -> dict[str, list[str | float | None]]:
+        """Each kept column and measure of these rows."""
+        texts, numbers = self.texts(chosen), self.kept.numbers(self.sample.rows.columns[:, chosen])
+        found: dict[str, list[str | float | None]] = {
+            name: [row[name] for row in texts] for name in self.kept.columns
+        }
+        for name, own in zip(self.kept.measures, numbers.tolist(), strict=True):
+            found[name] = [None if math.isnan(value) else value for value in own]
+        return found
 
     def texts(self, chosen: Ints) -> list[dict[str, str | None]]:
         return self.kept.texts(self.sample.rows.columns[:, chosen])

@@ -76,7 +76,8 @@ def solve(
     if start is not None:
         return _from_start(search, start, k)
     if variances is None and len(points) > 2 * _AMPLE * k:
-        few, shares = by_sensitivity(points, weights, _AMPLE * k, k, power)
+        chosen, shares = by_sensitivity(points, weights, _AMPLE * k, k, power)
+        few = points[chosen]
         return search.refine(solve(few, shares, k, power, project), _FINE)[0]
     starts = range(min(1 + _START_WORK // (points.size * k), _MOST_STARTS))
     seeded = (search.refine(search.grow(points[:0], k), _ROUGH) for _ in starts)
@@ -100,14 +101,14 @@ def solve_beside(search: "LocalSearch", start: Floats) -> Floats:
 
 def by_sensitivity(
     points: Floats, weights: Floats, size: int, k: int, power: int
-) -> tuple[Floats, Floats]:
-    """At most `size` of the points, drawn by sensitivity, and their new weights.
+) -> tuple[Ints, Floats]:
+    """The indices of at most `size` points, drawn by sensitivity, and their new weights.
 
     Against a rough solution, a point's sensitivity is bounded by its share of the cost plus its
     share of its cluster (Theorem 6 of the k-means paper says why that suffices).
     """
     if len(points) <= size:
-        return points, weights
+        return np.arange(len(points)), weights
     owners, distances = nearest(
         points, LocalSearch(points, weights, power).grow(points[:0], min(k, size))
     )
@@ -116,7 +117,7 @@ def by_sensitivity(
     kept, chances = thin(odds, np.lexsort((distances, owners)), size)
     thinned = weights[kept] / chances
     thinned *= sizes[owners[kept]] / np.bincount(owners[kept], thinned)[owners[kept]]
-    return points[kept], thinned * weights.sum() / thinned.sum()
+    return np.arange(len(points))[kept], thinned * weights.sum() / thinned.sum()
 
 
 def _merged(points: Floats, weights: Floats, k: int) -> Floats:

@@ -1,6 +1,7 @@
 """The frames, tables and series of other libraries, which are known by their attributes alone."""
 
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,37 @@ def coordinate_names(points: Any) -> tuple[str, ...] | None:
     if present is None or hasattr(points, "_asdict"):
         return present
     return tuple(_coordinates(points, present, None))
+
+
+def numbered(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [f"x{j}" for j in range(count)]
+
+
+def vector_names(column: str, width: int) -> tuple[str, ...]:
+    """The coordinates of a column of vectors."""
+    return tuple(f"{column}[{j}]" for j in range(width))
+
+
+def lone_vector(points: Any, width: int | None) -> tuple[str, ...] | None:
+    """The coordinates of a frame's only column of vectors of this width, if it has just one."""
+    present = column_names(points)
+    if not (present and width) or width == 1 or hasattr(points, "_asdict") or not len(points):
+        return None
+    found = [name for name in present if as_array(points[name][:1]).shape == (1, width)]
+    return vector_names(found[0], width) if len(found) == 1 else None
+
+
+def by_column(points: NDArray[Any], names: Sequence[str] | None) -> dict[str, Any]:
+    """A matrix as a frame's columns, in which v[0], v[1] and so on are one column of vectors."""
+    places = defaultdict[str, list[int]](list)
+    names = names or numbered(points.shape[1])
+    for j, name in enumerate(names):
+        places[re.sub(r"\[\d+\]$", "", name)].append(j)
+    return {
+        name: points[:, own[0]] if name in names else list(points[:, own])
+        for name, own in places.items()
+    }
 
 
 def named_columns(points: Any, wanted: Sequence[str] | None) -> list[Any] | None:
@@ -91,7 +123,7 @@ def _coordinates(
         if values.ndim != 2:
             found[name] = values
         elif wanted is None or values.shape[1] == lengths[name]:
-            found |= {f"{name}[{j}]": column for j, column in enumerate(values.T)}
+            found |= zip(vector_names(name, values.shape[1]), values.T, strict=True)
         else:
             raise InputError(
                 f"column {name!r} holds vectors of {values.shape[1]} numbers, "

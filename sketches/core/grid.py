@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pointsketch.sketches.base.arrays import Bools, Columns, Floats, Reals
 from pointsketch.sketches.base.errors import BadRowsError, InputError
 from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
-from pointsketch.sketches.core.frames import coordinate_names
+from pointsketch.sketches.core.frames import coordinate_names, vector_names
 from pointsketch.sketches.core.metrics import EUCLIDEAN, Metric, Spherical, metric_named
 from pointsketch.sketches.core.rounding import all_within, constants_of, round_to_grid
 from pointsketch.sketches.core.spec import added_later
@@ -158,18 +158,26 @@ class Grid:
         return cls(low, high, resolution, factor, names, EUCLIDEAN, missing, weight_step)
 
     @classmethod
-    def cosine(cls, columns: int | Sequence[str], resolution: float | None = None) -> Self:
+    def cosine(
+        cls,
+        columns: int | Sequence[str],
+        resolution: float | None = None,
+        *,
+        width: int | None = None,
+    ) -> Self:
         """A grid for directions: each row is scaled to length 1, and so is each center.
 
         Distances are those between the unit vectors, so a point's k-means cost is 2 − 2·cosine.
         A row of zeros is refused.
 
         Args:
-            columns: The number of columns, or their names.
+            columns: The number of columns, their names, or the name of one column of vectors. With
+                a number, a frame is read by its only column of vectors of that length, if any.
             resolution: The step to which a unit vector's coordinates are rounded; by default 2^-14.
+            width: With the name of a column of vectors, their length.
 
         Raises:
-            InputError: There are no columns, or too many.
+            InputError: There are no columns or too many, or a name comes without its `width`.
 
         Example:
             >>> from pointsketch.sketches import CoresetSketch
@@ -178,6 +186,13 @@ class Grid:
             >>> sketch.kmeans(1).centers.round(3).tolist()
             [[0.6, 0.8]]
         """
+        if isinstance(columns, str) != (width is not None):
+            raise InputError(
+                "a grid needs both the name and the length of a column of vectors, as in "
+                "Grid.cosine('embedding', width=384); a KMeansSketch needs only the name"
+            )
+        if isinstance(columns, str):
+            columns = vector_names(columns, whole("width", width, 1, MAX_DIMENSION))
         names = tuple(columns) if isinstance(columns, Iterable) else None
         count = whole("the number of columns", len(names) if names else columns, 1, MAX_DIMENSION)
         return cls(-MAX_COORDINATE, [MAX_COORDINATE] * count, resolution, 1.0, names, "cosine")

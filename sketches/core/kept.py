@@ -77,6 +77,19 @@ class Kept:
         return np.ascontiguousarray(own.T, "<u4").view("<f8").T
 
 
+def readable(text: str) -> str:
+    """A kept value that ends at a word, with an ellipsis, if it fills its bytes and so may be cut.
+
+    >>> readable("my card " * 7 + "was char")[-14:], readable("my card")
+    ('d my card was…', 'my card')
+    """
+    size = len(text.encode(errors="replace"))
+    if not TEXT_BYTES - (0 if text.isascii() else 3) <= size <= TEXT_BYTES:
+        return text
+    words = text.rpartition(" ")[0]
+    return f"{words.rstrip() if 2 * len(words) > len(text) else text}…"
+
+
 def _text(values: Any) -> NDArray[np.bytes_]:
     """Values as text, cut to `TEXT_BYTES` at a character's edge. A missing one is empty.
 

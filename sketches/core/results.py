@@ -2,11 +2,15 @@
 
 import math
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pointsketch.sketches.base.notices import Notice, as_notice
+from pointsketch.sketches.core import display
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 OK = "ok"
 EMPTY = "empty"
@@ -17,7 +21,7 @@ _ASIDE = "aside"
 
 @dataclass(frozen=True)
 class Origin:
-    """What a later step of a pipeline must know of a result's sketch, which it no longer has."""
+    """What a result must know of its sketch, which it no longer has, to read points as that did."""
 
     columns: tuple[str, ...] | None = None
     scale: tuple[float, ...] | None = None
@@ -72,7 +76,7 @@ class Qualified(Plain):
         return super().as_dict() | {"warning_codes": self.warning_codes}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Qualified):
     """The answer to a query, or in `status` the reason why there is none.
 
@@ -127,6 +131,52 @@ class Result(Qualified):
             3
         """
         return super().as_dict() | {"advice_codes": self.advice_codes}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The result as a pandas frame, with a row for each center, point or coefficient.
+
+        A center's row has its `size`, `radius`, means, categories and examples, and then its
+        coordinates, of which a vector stays one column. A result that is one number has one row.
+
+        Returns:
+            A new frame, whose index is the label that `predict` gives.
+
+        Raises:
+            ImportError: pandas is not installed.
+
+        Example:
+            >>> from pointsketch.sketches import KMeansSketch
+            >>> sketch = KMeansSketch(k=2, columns=["price"])
+            >>> sketch.insert([[0], [2], [90]])
+            >>> sketch.kmeans(k=2).to_frame()[["size", "price"]]
+               size  price
+            0   2.0    1.0
+            1   1.0   90.0
+        """
+        import pandas as pd  # which nothing else needs
+
+        return pd.DataFrame(self._table())
+
+    def __repr__(self) -> str:
+        values = ((each.name, getattr(self, each.name)) for each in fields(self) if each.repr)
+        shown = (
+            f"{name}={display.brief(value)}"
+            for name, value in values
+            if value is not None and not (isinstance(value, list) and not value)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        summary = f"{type(self).__name__} of {self.count:,} points: {self.status}"
+        if self.estimate is not None:
+            ends = f"{display.number(self.lower)} to {display.number(self.upper)}"
+            summary += f", {display.number(self.estimate)} ({'exact' if self.exact else ends})"
+        doubts = (f"warning: {notice}" for notice in (*self.warnings, *self.advice))
+        return display.as_html([summary, *doubts], self._table())
+
+    def _table(self) -> dict[str, Any]:
+        """The columns of `to_frame`."""
+        return {name: [getattr(self, name)] for name in ("count", "estimate", "lower", "upper")}
 
     def _weighed(self) -> dict[str, int]:
         """The fields that grow with the weights, each with the power of its growth."""

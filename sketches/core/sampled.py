@@ -18,6 +18,7 @@ from pointsketch.sketches.core.buffered import (
     recovery_size,
 )
 from pointsketch.sketches.core.categories import categories_in, commonest
+from pointsketch.sketches.core.centered import Centered, radii_of
 from pointsketch.sketches.core.coordinates import Coordinates
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
@@ -123,6 +124,9 @@ class PointSketch(Sketch[P]):
         if result.status != OK or not self._keeps_points or not len(sample := self._sample()):
             return result
         points, centers = sample.points[:, : space.dimension], getattr(result, "centers", None)
+        if isinstance(result, Centered) and centers is not None:
+            radii = radii_of(sample, *nearest(points, space.locate(centers)), len(centers), space)
+            result = replace(result, radii=radii)
         if hasattr(result, "categories") and categories_in(space.columns or ()):
             places, weights = self._masses()
             owners, k = nearest(places, space.locate(centers))[0], len(np.asarray(centers))

@@ -14,7 +14,7 @@ from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerE
 from pointsketch.sketches.base.limits import MAX_TABLE_BYTES
 from pointsketch.sketches.core import container, packing
 from pointsketch.sketches.core.frames import column_names
-from pointsketch.sketches.core.results import EMPTY, Result, in_weights
+from pointsketch.sketches.core.results import EMPTY, Origin, Result, in_weights
 from pointsketch.sketches.core.spec import Spec
 from pointsketch.sketches.core.updates import (
     Entries,
@@ -426,7 +426,16 @@ class Sketch(ABC, Generic[S]):
             result = solve()
         except NoAnswerError as reason:
             result = result_type(count=self._count, status=str(reason), exact=str(reason) == EMPTY)
-        return self._with_columns(in_weights(result, self._weight_step))
+        return self._with_columns(self._as_own(result))
+
+    def _as_own(self, result: R) -> R:
+        """The result in the weights' units, and able to read points as this sketch does."""
+        origin = Origin(self.columns)
+        if (space := self._space) is not None:
+            origin = Origin(
+                self.columns, space.scale, space.metric, space.missing, space.weight_step
+            )
+        return replace(in_weights(result, self._weight_step), _origin=origin)
 
     @property
     def _space(self) -> Any:

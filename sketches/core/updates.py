@@ -75,7 +75,7 @@ def as_matrix(points: Any, dimension: int | None, names: Sequence[str] | None = 
 def as_reals(points: Any, dimension: int | None, names: Sequence[str] | None = None) -> Reals:
     """As `as_matrix`, but float32 stays float32, which saves a copy of twice the size."""
     try:
-        values = _numeric_columns(_filled(points), names)
+        values = _numeric_columns(_filled(points), names or frames.lone_vector(points, dimension))
         matrix: Reals = np.asarray(values, _precision([values]))
     except InputError:
         raise

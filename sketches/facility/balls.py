@@ -18,7 +18,7 @@ from pointsketch.sketches.clustering.sketch import CoresetSketch
 from pointsketch.sketches.core import checks
 from pointsketch.sketches.core.columns import swapped_axes
 from pointsketch.sketches.core.grid import Grid
-from pointsketch.sketches.core.results import EMPTY, OK, in_weights
+from pointsketch.sketches.core.results import EMPTY, OK
 from pointsketch.sketches.core.sketch import Sketch
 from pointsketch.sketches.core.spec import Spec
 from pointsketch.sketches.core.updates import Updates, as_weights, total
@@ -200,9 +200,7 @@ class BallCountSketch(Sketch[BallSpec], kind="facility-balls", spec=BallSpec):
             >>> BallCountSketch(first, opening_cost=10).facility().status
             'the first pass saw 2 points, and the second 0'
         """
-        return checks.warned(
-            in_weights(self._checked(), self._weight_step), swapped_axes(self.grid)
-        )
+        return checks.warned(self._as_own(self._checked()), swapped_axes(self.grid))
 
     def _checked(self) -> Facilities:
         spec, first = self._spec, self._spec.first

@@ -13,9 +13,9 @@ from pointsketch.sketches.base.notices import (
 )
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.centered import Centered
 from pointsketch.sketches.core.distances import nearest
 from pointsketch.sketches.core.grid import Grid
-from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.facility.crowd import nearest_two, place_many
 from pointsketch.sketches.facility.radii import masses
 from pointsketch.sketches.tables.sample import Sample
@@ -35,8 +35,8 @@ _WORST_COST = 3
 """The Mettu-Plaxton algorithm is within this factor of the optimum, so a dearer plan is poor."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Facilities(Result):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Facilities(Centered):
     """`estimate` is Σ r_p, the sum of the Mettu-Plaxton radii: the optimum up to a small factor.
 
     Attributes:
@@ -55,8 +55,6 @@ class Facilities(Result):
         (21.0, [1, 0, 0])
     """
 
-    centers: Floats | None = None
-    sizes: Floats | None = None
     cost: float | None = None
     reach: float | None = None
 
@@ -84,6 +82,11 @@ class Facilities(Result):
         if self.reach is None:
             return owners
         return np.where(grid.lengths(spans) * grid.resolution <= self.reach, owners, OWN_FACILITY)
+
+    def _placed(self, points: Any, groups: Any) -> tuple[Ints, Floats]:
+        owners, spans = super()._placed(points, groups)
+        is_served = spans <= (np.inf if self.reach is None else self.reach)
+        return np.where(is_served, owners, OWN_FACILITY), np.where(is_served, spans, np.nan)
 
     def _weighed(self) -> dict[str, int]:
         return dict.fromkeys(["estimate", "lower", "upper", "cost", "sizes"], 1)

@@ -15,7 +15,9 @@ from pointsketch.sketches.base.notices import (
 from pointsketch.sketches.constraints.quotas import Quotas
 from pointsketch.sketches.constraints.sites import Sites
 from pointsketch.sketches.core import checks
+from pointsketch.sketches.core.centered import Centered
 from pointsketch.sketches.core.distances import PointSet, distances
+from pointsketch.sketches.core.frames import by_column
 from pointsketch.sketches.core.grid import Grid
 from pointsketch.sketches.core.results import Result
 from pointsketch.sketches.kcenter import constraints, siting, solver, witnesses
@@ -47,8 +49,8 @@ _UNSEEN = 0.5
 """The expected number of unseen points from which "likely" is meant."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Covering(Result):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Covering(Centered):
     """Centers, with the radius that they achieve as `estimate`.
 
     The bounds are certain: `lower` is at most the optimal radius, and `upper` at least the radius
@@ -69,8 +71,6 @@ class Covering(Result):
         [[1.0], [9.0]]
     """
 
-    centers: Floats | None = None
-    sizes: Floats | None = None
     outliers: Floats | None = None
     rule: AssignmentRule | None = None
     categories: dict[str, list[dict[str, float]]] | None = None
@@ -79,7 +79,7 @@ class Covering(Result):
         return {"sizes": 1}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Extreme(Result):
     """The greatest distance that was found, as `estimate`, and certain bounds on the true one.
 
@@ -95,6 +95,11 @@ class Extreme(Result):
     """
 
     points: Floats | None = None
+
+    def _table(self) -> dict[str, Any]:
+        if self.points is None:
+            return {}
+        return by_column(self.points, self._origin.columns if self._origin else None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pointsketch.sketches.base.arrays import Floats, Reals
 from pointsketch.sketches.base.errors import BadRowsError, InputError
 from pointsketch.sketches.base.limits import MAX_DIMENSION, positive, whole
-from pointsketch.sketches.core.frames import coordinate_names
+from pointsketch.sketches.core.frames import as_array, column_names, coordinate_names, vector_names
 from pointsketch.sketches.core.grid import MAX_COORDINATE, Grid, scaled
 from pointsketch.sketches.core.metrics import Metric, Spherical, metric_named
 from pointsketch.sketches.core.spec import added_later
@@ -22,6 +22,8 @@ from pointsketch.sketches.core.updates import as_matrix, as_reals, checked_blank
 @dataclass(frozen=True)
 class Space:
     """What a row is. With no `width`, the first rows will tell it, and any `columns` too.
+
+    Until then, `columns` may name one column, which may turn out to hold vectors.
 
     Coordinates are in units of `step` and rounded to whole ones, if there is a step. `bounds` is
     only for a job whose later passes need a grid.
@@ -62,17 +64,24 @@ class Space:
         space = cls(
             metric, None, None, factors, step, bounds, checked_blanks(missing, None), weight_step
         )
-        columns = [columns] if isinstance(columns, str) else columns
+        if isinstance(columns, str):
+            return replace(space, columns=(columns,))
         return space if columns is None else space.with_columns(columns)
 
     def fitted_to(self, points: Any) -> Self:
         """The space with the width and the names of these rows."""
+        if self.columns and (present := column_names(points)):
+            if self.columns[0] not in present:
+                raise InputError(f"no column {self.columns[0]!r} among {', '.join(present)}")
+            return self.with_columns(math.prod(as_array(points[self.columns[0]]).shape[1:]))
         return self.with_columns(coordinate_names(points) or as_reals(points, None).shape[1])
 
     def with_columns(self, columns: int | Sequence[str]) -> Self:
         """For so many columns, or for those of these names."""
         names = tuple(columns) if isinstance(columns, Iterable) else None
         width = whole("the number of columns", len(names) if names else columns, 1, MAX_DIMENSION)
+        if self.columns and self.width is None:
+            names = self.columns if width == 1 else vector_names(self.columns[0], width)
         scale = self.scale * width if len(self.scale) == 1 else self.scale
         missing = checked_blanks(self.missing, width)
         return replace(self, width=width, columns=names, scale=scale, missing=missing)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats, Ints
+from pointsketch.sketches.base.errors import InputError
+from pointsketch.sketches.core.centered import origin_of, rows_for
 from pointsketch.sketches.core.grid import scaled
 from pointsketch.sketches.core.metrics import EUCLIDEAN
 from pointsketch.sketches.core.results import Plain, Result
@@ -74,7 +76,7 @@ class CutOracle(Plain):
         return np.asarray(leans > self.threshold, np.int64)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Cut(Result):
     """`estimate` is the sum of the distances across the cut that `oracle` makes.
 
@@ -92,6 +94,32 @@ class Cut(Result):
 
     sizes: Floats | None = None
     oracle: CutOracle | None = None
+
+    def predict(self, points: Any) -> Ints:
+        """Each point's side of the cut. Points are read as the sketch read them.
+
+        Args:
+            points: An array, frame or table with a point in each row.
+
+        Returns:
+            0 or 1 for each point.
+
+        Raises:
+            InputError: The result has no cut, a column is missing, or a point is no number.
+
+        Example:
+            >>> from pointsketch.sketches import Grid, MaxCutSketch
+            >>> sketch = MaxCutSketch(Grid([0], [9], resolution=1))
+            >>> sketch.insert([0, 9], weights=[1, 3])
+            >>> sketch.maxcut().predict([1, 8]).tolist()
+            [0, 1]
+        """
+        if self.oracle is None:
+            raise InputError(f"this result has no cut; its status is {self.status!r}")
+        return self.oracle.assign(rows_for(origin_of(self), points))
+
+    def _table(self) -> dict[str, Any]:
+        return {"size": [] if self.sizes is None else self.sizes}
 
     def _weighed(self) -> dict[str, int]:
         return {"estimate": 2, "lower": 2, "upper": 2, "sizes": 1}

@@ -41,7 +41,7 @@ _CHEBYSHEV_95 = math.sqrt(20)
 _MOST_COUNTERS = 2**26
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Approximation(Result):
     """An approximate matrix and its `error_bound`. It has no `estimate`.
 

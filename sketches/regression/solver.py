@@ -8,16 +8,19 @@ import decimal
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from pointsketch.sketches.base.arrays import Floats
-from pointsketch.sketches.base.errors import MORE_DELETES, NoAnswerError
+from pointsketch.sketches.base.errors import MORE_DELETES, InputError, NoAnswerError
 from pointsketch.sketches.base.notices import (
     Notice,
     Setting,
 )
+from pointsketch.sketches.core.frames import numbered
 from pointsketch.sketches.core.results import Result
+from pointsketch.sketches.core.updates import as_matrix
 from pointsketch.sketches.regression.products import BigInts
 
 _COLLINEAR = Decimal("1e-28")
@@ -33,7 +36,7 @@ _SIGNIFICANT = 4
 """A slope of so many standard errors shows that the column's last digits are real."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Regression(Result):
     """A least squares fit. `estimate` is the norm of the residuals.
 
@@ -53,6 +56,43 @@ class Regression(Result):
     coefficients: Floats | None = None
     standard_errors: Floats | None = None
     r_squared: float | None = None
+
+    def predict(self, points: Any) -> Floats:
+        """The fitted value for each point.
+
+        Args:
+            points: An array with each column but the target, or a frame or table that has those.
+
+        Returns:
+            A number for each point.
+
+        Raises:
+            InputError: The result has no fit, a column is missing, or a point is no number.
+
+        Example:
+            >>> from pointsketch.sketches import RegressionSketch
+            >>> sketch = RegressionSketch(["x", "y"])
+            >>> sketch.insert([[0, 1], [1, 3], [2, 5]])
+            >>> sketch.regress().predict([[10]]).tolist()
+            [21.0]
+        """
+        if self.coefficients is None:
+            raise InputError(f"this result has no fit; its status is {self.status!r}")
+        rows = as_matrix(points, len(self.coefficients) - 1, self._predictors)
+        return np.asarray(self.coefficients[0] + rows @ self.coefficients[1:])
+
+    @property
+    def _predictors(self) -> tuple[str, ...] | None:
+        if self.coefficients is None or self._origin is None or self._origin.columns is None:
+            return None
+        return self._origin.columns[: len(self.coefficients) - 1]
+
+    def _table(self) -> dict[str, Any]:
+        if self.coefficients is None:
+            return {"term": [], "coefficient": []}
+        terms = ["intercept", *(self._predictors or numbered(len(self.coefficients) - 1))]
+        errors = {} if self.standard_errors is None else {"standard_error": self.standard_errors}
+        return {"term": terms, "coefficient": self.coefficients} | errors
 
 
 def solve(

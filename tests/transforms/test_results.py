@@ -103,7 +103,9 @@ def test_rows_are_labelled_by_their_key_and_window():
         results = (
             only_a | Sketches.PerKey(CoresetSketch(GRID)) | Query("kmeans", k=2) | TrackClusters()
         )
-        found = rows | Assign(results) | beam.MapTuple(lambda key, row: (key, *row.values()))
+        found = (
+            rows | Assign(results) | beam.MapTuple(lambda key, row: (key, *[*row.values()][:-1]))
+        )
         ids = [(10, 0, 0), (50, 1, 1), (51, 0, 1), (90, 1, 2), (11, 0, 3), (89, 1, 2)]
         expected = [
             ("a", x + j, label, 1.0, number)

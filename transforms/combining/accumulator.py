@@ -22,7 +22,7 @@ from pointsketch.transforms.elements.reader import (
     RowReader,
     first_fault,
 )
-from pointsketch.transforms.results.origins import with_origin
+from pointsketch.transforms.results.origins import with_columns
 from pointsketch.transforms.rows import Tally
 
 _WAITING_BYTES = 4_000_000
@@ -51,7 +51,7 @@ class Total:
         result = getattr(self.sketch, query)(**arguments)
         if self.notices:
             result = warned(result, self.notices)
-        return with_origin(result, self.sketch, self.columns)
+        return with_columns(result, self.columns)
 
 
 class Accumulator:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pointsketch.sketches import Result
 from pointsketch.sketches.toolkit import (
     EUCLIDEAN,
     Bools,
@@ -16,6 +17,7 @@ from pointsketch.sketches.toolkit import (
     metric_named,
     nearest,
     scaled,
+    scores_of,
 )
 from pointsketch.transforms.rows import POINTS, Batch
 
@@ -96,11 +98,16 @@ class Labels:
         }
         return {name: values for name, values in columns.items() if values is not None}
 
-    def as_lists(self, cluster_ids: Sequence[int] | None) -> dict[str, list[Any]]:
-        """The columns as plain values, with each row's `cluster_id` if it has a center."""
+    def as_lists(self, result: Result) -> dict[str, list[Any]]:
+        """The columns as plain values, with each row's `score` and `cluster_id` if it has any."""
         lists = {name: values.tolist() for name, values in self.columns().items()}
-        if cluster_ids:
+        if cluster_ids := result.cluster_ids:
             lists["cluster_id"] = [cluster_ids[at] if at >= 0 else None for at in lists["label"]]
+        if self.labels is not None and self.distances is not None:
+            lists["score"] = [None] * len(self.labels)
+            if (radii := getattr(result, "radii", None)) is not None:
+                scores = scores_of(self.labels, self.distances, radii).astype(object)
+                lists["score"] = np.where(self.labels >= 0, scores, None).tolist()  # type: ignore[call-overload]
         return lists
 
 

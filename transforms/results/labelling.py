@@ -43,7 +43,7 @@ class Labelling:
     def __init__(
         self, result: Result | None, fields: Fields, constraint: Mapping[str, Any]
     ) -> None:
-        self._ids = result.cluster_ids if result else None
+        self._result: Any = result
         self._labeller = None
         self._counts_deletes = bool(constraint)
         if isinstance(result, Regression):
@@ -64,7 +64,7 @@ class Labelling:
         """For a block by itself."""
         if self._labeller is None or not len(block):
             return _unlabelled(len(block))
-        return self._labeller.label(self._batch(block, "")).as_lists(self._ids)
+        return self._labeller.label(self._batch(block, "")).as_lists(self._result)
 
     def together(self, blocks: Sequence[Any]) -> list[Added]:
         """For each of the blocks that hold all the result's rows."""
@@ -78,7 +78,7 @@ class Labelling:
         parts = []
         for i, batch in batches.items():
             labels = labeller.label(batch)
-            added[i] = labels.as_lists(self._ids)
+            added[i] = labels.as_lists(self._result)
             parts.append(labels.evidence)
         for warning in labeller.audit(LabelTotals.net(parts)).get("warnings", ()):
             _LOG.warning("%s", warning)
@@ -111,7 +111,7 @@ def _shape_of(result: Result | None) -> Shape:
     if result is None or (origin := result._origin) is None:
         return Shape()
     if isinstance(result, Regression):
-        return Shape(None, (origin.columns or ())[:-1], is_regression=True)
+        return Shape(None, result._predictors or (), is_regression=True)
     width = len(origin.scale) if origin.scale else None
     return Shape(
         width,
@@ -123,4 +123,4 @@ def _shape_of(result: Result | None) -> Shape:
 
 
 def _unlabelled(count: int) -> Added:
-    return {"label": [None] * count, "distance": [None] * count}
+    return {name: [None] * count for name in ("label", "distance", "score")}

@@ -6,28 +6,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pointsketch.sketches import Result, Sketch, toolkit
+from pointsketch.sketches import Result, Sketch
 from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
 from pointsketch.transforms.labels.base import Distances
-from pointsketch.transforms.rows import spelt_out
 
 R = TypeVar("R")
 
 _SPREAD_POINTS = 2000
 
 
-def with_origin(result: R, sketch: Sketch[Any], columns: Sequence[str] | None = None) -> R:
-    if not isinstance(result, Result):
+def with_columns(result: R, columns: Sequence[str] | None) -> R:
+    """The result, with the names of the fields that its sketch took as bare points."""
+    if not (isinstance(result, Result) and columns):
         return result
-    grid = toolkit.space_of(sketch)
-    origin = Origin(
-        columns=spelt_out(columns, sketch.columns or ()) if columns else sketch.columns,
-        scale=grid.scale if grid else None,
-        metric=grid.metric if grid else None,
-        missing=grid.missing if grid else None,
-        weight_step=grid.weight_step if grid else None,
-    )
-    return replace(result, _origin=origin)
+    return replace(result, _origin=replace(result._origin or Origin(), columns=tuple(columns)))
 
 
 def with_spreads(result: R, sketch: Sketch[Any]) -> R:

@@ -10,7 +10,7 @@ import apache_beam as beam
 from pointsketch.sketches import InputError, Result, Sketch
 from pointsketch.transforms import hints, windowing
 from pointsketch.transforms.results.in_order import OrderedStep, in_order
-from pointsketch.transforms.results.origins import with_origin, with_spreads
+from pointsketch.transforms.results.origins import with_spreads
 from pointsketch.transforms.results.tracker import WARM_QUERIES
 
 
@@ -97,6 +97,5 @@ def _asked(element: Any, query: Any, arguments: dict[str, Any], is_windowed: boo
         answer = getattr(sketch, query)(**arguments)
     else:
         raise InputError(f"a {sketch.kind} sketch has no query {query!r}")
-    answer = with_origin(answer, sketch)
     answer = with_spreads(answer, sketch) if is_windowed else answer
     return (element[0], answer) if is_keyed else answer

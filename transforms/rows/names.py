@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Sequence
 
 from pointsketch.sketches import InputError
+from pointsketch.sketches.toolkit import numbered as numbered
 
 
 def find(name: str, present: Sequence[str]) -> str | None:
@@ -35,11 +36,6 @@ def spelt_out(columns: Sequence[str], coordinates: Sequence[str]) -> tuple[str, 
     """
     held = dict.fromkeys(name.partition("=")[0] for name in coordinates)
     return tuple(coordinates if list(held) == list(columns) else columns)
-
-
-def numbered(count: int) -> list[str]:
-    """The names of columns that have none."""
-    return [f"x{j}" for j in range(count)]
 
 
 def listing(names: Sequence[str], most: int) -> str:
