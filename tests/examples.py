@@ -30,6 +30,13 @@ def story(label):
     return "\n".join(example.values[0] for example in examples(label))
 
 
+def shown_after(code):
+    """The blocks labelled `output` that follow the parts of this code in the manual."""
+    pattern = r"^```\w[\w ]*\n((?:(?!^```).)*)^```\n\n```output\n(.*?)^```"
+    pairs = (pair for page in PAGES for pair in re.findall(pattern, page.read_text(), re.M | re.S))
+    return [output for part, output in pairs if part in code]
+
+
 def run_shell(code, folder, **variables):
     """Run a shell example beside a copy of the example jobs, and return what it printed."""
     shutil.copytree(ROOT / "configs", folder / "configs")
@@ -45,4 +52,6 @@ def run_shell(code, folder, **variables):
     )
     assert done.returncode == 0, done.stderr
     assert "WARNING" not in done.stderr
+    for output in shown_after(code):
+        assert output in done.stdout
     return done.stdout

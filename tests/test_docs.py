@@ -21,7 +21,7 @@ import pointsketch
 from pointsketch import pipelines, sketches, transforms
 from pointsketch.pipelines.cli.commands import commands, parser_for
 from pointsketch.sketches import estimator
-from tests.examples import PAGES, examples, story
+from tests.examples import PAGES, examples, shown_after, story
 from tests.support import ROOT
 
 BEAMS_BASES = beam.CombineFn, beam.PTransform, beam.coders.Coder
@@ -32,10 +32,12 @@ UNSIGNED = "InputError", "Sketch", "SketchCoder"
 @pytest.mark.parametrize(
     "code", [*examples("python"), pytest.param(story("python taxis"), id="taxis")]
 )
-def test_a_python_example_runs(code, tmp_path, monkeypatch):
+def test_a_python_example_runs(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(ROOT / "configs", tmp_path / "configs").parent)
     exec(code, names := {"__name__": "example"})
     assert len(names) > 2
+    printed = capsys.readouterr().out
+    assert all(output in printed for output in shown_after(code))
 
 
 @pytest.mark.parametrize("code", examples("toml"))

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from tests.examples import examples, run_shell, story
+from tests.examples import examples, run_shell, shown_after, story
 
 
 @pytest.mark.parametrize("code", examples("sh"))
@@ -32,8 +32,11 @@ def test_the_guide_to_segments_names_them(tmp_path, monkeypatch):
     ).mean() > 0.99
 
 
-def test_the_guide_to_embeddings_finds_its_new_topic(tmp_path, monkeypatch):
+def test_the_guide_to_embeddings_finds_its_new_topic(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(story("python tickets"), {})
     found = run_shell(story("sh tickets"), tmp_path)
     assert "calendar is an hour off" in found.rpartition("appeared")[2]
+    assert "minutes" in (tmp_path / "report.html").read_text()
+    exec(code := story("python unusual"), {})
+    assert shown_after(code) == [capsys.readouterr().out]
