@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import betainc
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
+from pointsketch.sketches.changes.excess import Excess, is_distinct, touching
 from pointsketch.sketches.core.distances import distances
 from pointsketch.sketches.guided.cells import Cells
 from pointsketch.sketches.tables.sample import Z_95
@@ -24,9 +25,6 @@ _FALSE_ALARMS = 0.01
 _OWN_ROWS, _SLACK = 6, 1.25
 """The rows that a guide was fitted to draw their anchors towards them. So a sketch that holds them
 has a few more in every cell, and the other has a larger share in the cells that fit well."""
-
-_DISTINCT = 0.1
-"""An excess is a group of its own if its mean is this share of the cells' variance from theirs."""
 
 _LEAST_TESTED, _LEAST_CELLS, _DEVIATIONS, _LEAST_SCORE = 10, 30, 5.0, 0.5
 """Means are compared in cells with this many points, if there are enough such cells to show what is
@@ -41,21 +39,6 @@ _LEAST_DIMENSION = 16
 the gaps' lengths, whose logarithms have a variance of about 2/d if a cell fills d dimensions."""
 
 _MOST_CELLS = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class Excess:
-    """Points that one sketch has beyond its share, in some neighbouring cells."""
-
-    center: Floats
-    size: float
-    margin: float
-    counts: tuple[float, float]
-    """All the points of those cells, in the sketch that has the excess and in the other."""
-
-    radius: float
-    distinct: bool
-    """Whether they lie apart from the cells' other points, and are not just more of the same."""
 
 
 def excesses(own: Cells, other: Cells, grain: float) -> Iterator[Excess]:
@@ -113,7 +96,8 @@ class _Paired:
     @cached_property
     def tested(self) -> Ints:
         """The cells whose means are compared; none if they are too few to show what is usual."""
-        full = (np.minimum(self.counts, self.theirs) >= _LEAST_TESTED) & (self.variances > 0)
+        draws = np.minimum(self.counts, self.theirs) / self.grain
+        full = (draws >= _LEAST_TESTED) & (self.variances > 0)
         return np.flatnonzero(full & (np.count_nonzero(full) >= _LEAST_CELLS))
 
     def gaps(self, cells: Ints) -> Floats:
@@ -134,16 +118,14 @@ class _Paired:
         center = self.sums[group].sum(axis=0) / size
         variance = float(np.average(self.variances[group], weights=counts))
         apart = np.square(center - theirs @ self.their_means[group] / max(there, 1)).sum()
+        apart -= 2 * self.noises[group].sum() / size**2
         return Excess(
             center=center,
             size=size,
             margin=Z_95 * float(np.sqrt(self.grain * ratio * (1 + ratio) * there)),
             counts=(float(counts.sum()), there),
             radius=variance**0.5,
-            distinct=bool(
-                ratio * there < 0.1 * size
-                or apart - 2 * self.noises[group].sum() / size**2 > _DISTINCT * variance
-            ),
+            distinct=is_distinct(size, ratio * there, apart, variance),
         )
 
 
@@ -187,13 +169,13 @@ def _leaning(pair: _Paired) -> Iterator[Ints]:
 
 
 def _neighbours(pair: _Paired, cells: Ints) -> list[Ints]:
-    """Groups whose excesses touch. With few columns, their means are several radii apart."""
+    """Groups whose excesses touch."""
     if not len(cells):
         return []
     sizes = pair.sizes[cells]
     means = pair.sums[cells] / sizes[:, None]
     variances = pair.variances[cells] + pair.noises[cells] / sizes**2
-    reach = max(0.8, 20 / means.shape[1]) * (variances[:, None] + variances) / 2
+    reach = touching(means.shape[1]) * (variances[:, None] + variances) / 2
     count, labels = connected_components(distances(means, means) ** 2 <= reach, directed=False)
     return [cells[labels == label] for label in range(count)]
 

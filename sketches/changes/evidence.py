@@ -7,13 +7,13 @@ has two parts: that of the draw, and that of the sketch's sample of it.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from pointsketch.sketches.base.arrays import Bools, Floats
-from pointsketch.sketches.tables.sample import Sample
+from pointsketch.sketches.tables.sample import Sample, thin
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +23,6 @@ class Side:
     points: Floats
     weights: Floats
     variances: Floats
-
-    @classmethod
-    def of(cls, sample: Sample, dimension: int) -> Self:
-        variances = np.square(sample.noise) + sample.weights
-        return cls(sample.points[:, :dimension], sample.weights, variances)
 
     def __getitem__(self, chosen: Bools) -> "Side":
         return Side(self.points[chosen], self.weights[chosen], self.variances[chosen])
@@ -53,6 +48,16 @@ class Side:
         """How many independent points its sample is worth."""
         return self.count / self.grain
 
+    def thinned(self, most: int) -> "Side":
+        """At most so many points that stand for the same. The heavy ones stay."""
+        if len(self) <= most:
+            return self
+        shuffled = np.random.default_rng(0).permutation(len(self))
+        kept, chances = thin(self.weights, shuffled, most)
+        weights = self.weights[kept] / chances
+        variances = self.variances[kept] / chances + np.square(weights) * (1 - chances)
+        return Side(self.points[kept], weights, variances)
+
     def deviation_along(self, line: Floats) -> float:
         along = (self.points - self.mean) @ line / (np.linalg.norm(line) or 1.0)
         return math.sqrt(np.average(np.square(along), weights=self.weights))
@@ -62,6 +67,13 @@ class Side:
         return np.asarray(
             (self.points - self.mean) * (np.sqrt(self.variances) / self.count)[:, None]
         )
+
+
+def side_of(sample: Sample, sketch: Any) -> Side:
+    """The steps of a fractional weight came together, so they are one draw and not many."""
+    drawn = sample.weights * sample.copies if sketch._weight_step else sample.weights
+    points = sample.points[:, : sketch._coordinates.dimension]
+    return Side(points, sample.weights, np.square(sample.noise) + drawn)
 
 
 def count_chance(before: Side, after: Side, grains: tuple[float, float], ratio: float) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pointsketch.sketches.base.arrays import Bools, Floats, Ints
 from pointsketch.sketches.changes.evidence import Side, count_chance
+from pointsketch.sketches.changes.excess import ONE_SIDED
 from pointsketch.sketches.clustering.choosing import stand_apart, suggestion
 from pointsketch.sketches.clustering.solver import LocalSearch, solve
 from pointsketch.sketches.core.distances import nearest
@@ -19,18 +20,23 @@ from pointsketch.sketches.core.distances import nearest
 _MOST_SUGGESTED = 24
 _CELLS, _CELLS_PER_CLUSTER, _POINTS_PER_CELL = 64, 3, 20
 
-ONE_SIDED = 0.1
-"""A region is new, or gone, if the other sketch has under this share of what was to be expected."""
+_LOPSIDED = 1 / 3
+"""Two regions may be the ends of one move if each has three times its share from one sketch. That
+is what cutting a normal cluster halfway gives once it has moved by 1.35 deviations. One that has
+moved by less than 2 still has a single peak, and is not cut, so this misses no move that is."""
 
-_LOPSIDED = 0.35
 _OUTSIDE = 4.0
-"""A cell is no part of a cluster if it is so many of its deviations away."""
+"""A cell is no part of a cluster if it is so many of its deviations away, where a normal
+cluster has 3 points in 100,000."""
 
 _NEAR = 2.5
 """A cluster that is gone and one that is new are one that moved, within this many times the sum of
 their deviations. Ids follow a cluster as far."""
 
 _ROUGH = 1e-3
+
+_FITTED_VALUES, _LEAST_FITTED = 1_000_000, 2000
+"""Cuts are fitted to so many coordinates, or rows if that is more. It only bounds the time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +78,10 @@ class Pair:
 
 def clusters(pair: Pair, k: int | None) -> Ints:
     """Each point's cluster. Without k, there are as many as stand apart."""
-    points, weights = pair.points, pair.weights
+    chosen = _fitted(pair.points)
+    points, weights = pair.points[chosen], pair.weights[chosen]
     if k is not None:
-        return nearest(points, solve(points, weights, k, 2))[0]
+        return nearest(pair.points, solve(points, weights, k, 2))[0]
     search = LocalSearch(points, weights, 2)
     centers, tried, costs = points[:0], [], []
     for _ in range(min(_MOST_SUGGESTED, len(np.unique(points, axis=0)))):
@@ -82,13 +89,13 @@ def clusters(pair: Pair, k: int | None) -> Ints:
         tried.append(centers.copy())
         costs.append(cost)
     apart = [stand_apart(points, weights, centers) for centers in tried]
-    chosen = suggestion(range(1, len(tried) + 1), np.array(costs), apart) or 0
-    return nearest(points, tried[chosen])[0]
+    best = suggestion(range(1, len(tried) + 1), np.array(costs), apart) or 0
+    return nearest(pair.points, tried[best])[0]
 
 
 def cells(pair: Pair, clusters: int) -> list[Bools]:
     """Small regions. They go by sampled points, not by weight, so that rare clusters get some."""
-    distinct = np.unique(pair.points, axis=0)
+    distinct = np.unique(pair.points[_fitted(pair.points)], axis=0)
     count = min(max(_CELLS, _CELLS_PER_CLUSTER * clusters), len(distinct) // _POINTS_PER_CELL + 1)
     search = LocalSearch(distinct, np.ones(len(distinct)), 2)
     centers, _ = search.refine(search.grow(distinct[:0], count), _ROUGH)
@@ -132,6 +139,11 @@ def with_moves_joined(pair: Pair, labels: Ints, changed: list[Bools]) -> Ints:
             labels[young] = names[0]
             joined.update(names)
     return labels
+
+
+def _fitted(points: Floats) -> Ints:
+    most = max(_FITTED_VALUES // points.shape[1], _LEAST_FITTED)
+    return np.sort(np.random.default_rng(0).permutation(len(points))[:most])
 
 
 def _deviations_from(cluster: Side, cell: Side) -> float:

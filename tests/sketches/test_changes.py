@@ -113,7 +113,7 @@ def test_overlapping_clusters_go_by_the_bend_and_one_cluster_gets_a_warning():
     flat = np.random.default_rng(0).random((2000, 6))
     choice = sketch_of(flat).choose_k(max_k=8)
     assert (choice.k, len(choice.warnings)) == (1, 1)
-    assert "--max-k" in sketch_of(draw([100] * 5, 0)).choose_k(max_k=5).warnings[0]
+    assert "max_k" in sketch_of(draw([100] * 5, 0)).choose_k(max_k=5).warnings[0]
 
 
 def guided_pair(old, new, k, seed):
