@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     )
     from pointsketch.transforms.results.assign import Assign
     from pointsketch.transforms.results.center_rows import CenterRows
+    from pointsketch.transforms.results.compare import Compare
     from pointsketch.transforms.results.query import Query
     from pointsketch.transforms.results.track import TrackClusters
 
@@ -52,6 +53,7 @@ __all__ = [
     "Assign",
     "BadRow",
     "CenterRows",
+    "Compare",
     "Diameter",
     "DiameterFn",
     "DropRepeats",
@@ -92,6 +94,7 @@ _HOMES = {
     "Assign": "results.assign",
     "BadRow": "elements.screening",
     "CenterRows": "results.center_rows",
+    "Compare": "results.compare",
     "DropRepeats": "feeds.repeats",
     "NextPass": "combining.next_pass",
     "Query": "results.query",

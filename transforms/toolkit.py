@@ -12,6 +12,7 @@ from pointsketch.transforms.passes import Passes
 from pointsketch.transforms.profiling.extremes import Bulk, live_witnesses
 from pointsketch.transforms.profiling.grids import fitted_grid, guide_for, usable_rows
 from pointsketch.transforms.profiling.profile import Profile, Profiler, ProfileRequest
+from pointsketch.transforms.results.baseline import changes_since, is_within, windows_before
 from pointsketch.transforms.results.origins import spreads_of
 from pointsketch.transforms.results.tracker import WARM_QUERIES, Clusters, Tracker
 
@@ -31,11 +32,14 @@ __all__ = [
     "ProfileRequest",
     "Profiler",
     "Tracker",
+    "changes_since",
     "fitted_grid",
     "guide_for",
+    "is_within",
     "labeller_of",
     "live_witnesses",
     "names_in",
     "spreads_of",
     "usable_rows",
+    "windows_before",
 ]
