@@ -20,7 +20,9 @@ from pointsketch.sketches.toolkit import on_first_compile
 class Command:
     summary: str | None
     declare: Callable[[Parser], None]
-    act: Callable[[dict[str, Any]], None]
+    act: Callable[[dict[str, Any]], int | None]
+    """It may give an exit status."""
+
     takes_beams_options: bool = False
 
 
@@ -53,7 +55,7 @@ def execute(words: Sequence[str]) -> int:
         values = parser_for(words[0]).parse_with_beam(words[1:], command.takes_beams_options)
         monitor.begin_job()
         with on_first_compile(_explain_the_wait):
-            command.act(values)
+            return command.act(values) or 0
     except InputError as error:
         monitor.tell(f"error: {error}")
         return 2
@@ -67,7 +69,6 @@ def execute(words: Sequence[str]) -> int:
     except KeyboardInterrupt:
         monitor.tell("interrupted")
         return 128 + signal.SIGINT
-    return 0
 
 
 def parser_for(name: str) -> Parser:

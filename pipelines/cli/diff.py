@@ -4,12 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pointsketch.pipelines.cli.flags import Parser
 from pointsketch.pipelines.cli.saved import add_problem, total_in
+from pointsketch.pipelines.config.model import flag
 from pointsketch.pipelines.formats.writers import to_json
-from pointsketch.pipelines.problems import printing
+from pointsketch.pipelines.results.table import change_lines, interval
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
 from pointsketch.pipelines.storage.table import specs
@@ -18,7 +17,8 @@ from pointsketch.sketches import Change, Changes, F2Sketch, InputError
 from pointsketch.sketches import diff as compare
 from pointsketch.sketches.toolkit import voiced
 
-_MOST_SHOWN = 20
+_CHANGED = 3
+"""The exit status for --fail-on. A crash gives 1, and bad input 2."""
 
 
 def declare_diff(parser: Parser) -> None:
@@ -31,28 +31,47 @@ def declare_diff(parser: Parser) -> None:
     parser.add_argument(
         "--k", type=int, metavar="K", help="the number of clusters; default: those that stand apart"
     )
+    parser.add_argument(
+        "--fail-on",
+        metavar="KIND,...",
+        help=f"exit with {_CHANGED} if there is such a change: any, {', '.join(Change.KINDS)}",
+    )
     parser.add_json()
 
 
-def diff(values: dict[str, Any]) -> None:
+def diff(values: dict[str, Any]) -> int:
     """which clusters appeared, vanished, grew or moved between two sketches; or F2 of the change"""
+    awaited = _kinds_in(values["fail_on"]) if "fail_on" in values else set()
     sides = _sides(values)
     before, after = (side.sketch for side in sides)
     doubts = [warning for side in sides for warning in side.warnings]
     if isinstance(before, F2Sketch):
         _diff_of_counts(before, after, doubts, values)
-        return
+        return 0
     found = compare(before, after, values.get("k"))
     found = replace(found, warnings=[voiced(w, monitor.as_flag) for w in found.warnings + doubts])
     if "json" in values:
         monitor.show(to_json(found.as_dict() | {"columns": before.columns}))
-        return
-    for line in _lines(found, before.columns or ()):
-        monitor.show(line)
+    else:
+        for line in _lines(found, before.columns or ()):
+            monitor.show(line)
+    if awaited and found.status != "ok":  # which must not pass for a quiet day
+        raise InputError(f"the sketches could not be compared: {found.status}")
+    return _CHANGED if any(change.kind in awaited for change in found.changes) else 0
+
+
+def _kinds_in(text: str) -> set[str]:
+    kinds = {word.strip() for word in text.split(",")}
+    if unknown := kinds - {"any", *Change.KINDS}:
+        raise InputError(
+            f"--fail-on: {min(unknown)!r} is no kind of change; choose among any, "
+            f"{', '.join(Change.KINDS)}"
+        )
+    return set(Change.KINDS) if "any" in kinds else kinds
 
 
 def _sides(values: dict[str, Any]) -> list[Rollup]:
-    """A table may stand on either side, or on both."""
+    """A table may stand on either side, or on both. Its whole rows show the smallest changes."""
     paths = values["first"], values.get("second") or values["first"]
     are_tables = list(map(specs.is_table, paths))
     if not values.get("second") and not (are_tables[0] and {"before", "after"} <= values.keys()):
@@ -62,7 +81,9 @@ def _sides(values: dict[str, Any]) -> list[Rollup]:
         if name in values and not applies.get(name, any(are_tables)):
             raise InputError(f"--{name} needs a table of sketches")
     return [
-        total_in(path, values.get(side), values) if is_table else Rollup(files.load_sketch(path))
+        total_in(path, values.get(side), values, grown=False)
+        if is_table
+        else Rollup(files.load_sketch(path))
         for path, (side, is_table) in zip(paths, applies.items(), strict=True)
     ]
 
@@ -70,8 +91,8 @@ def _sides(values: dict[str, Any]) -> list[Rollup]:
 def _diff_of_counts(
     before: F2Sketch, after: Any, doubts: list[str], values: dict[str, Any]
 ) -> None:
-    if "k" in values:
-        raise InputError("sketches of F2 have no clusters; drop --k")
+    for name in sorted({"k", "fail_on"} & values.keys()):
+        raise InputError(f"sketches of F2 have no clusters; drop {flag(name)}")
     found = monitor.with_flags(before.squared_distance(after), doubts)
     if "json" in values:
         counts = {"count_before": before.count, "count_after": after.count}
@@ -79,7 +100,7 @@ def _diff_of_counts(
         return
     monitor.show(
         f"{before.count:,} items before, and {after.count:,} after: the squared differences of "
-        f"their counts add up to {_interval([found.estimate, found.lower, found.upper])}"
+        f"their counts add up to {interval([found.estimate, found.lower, found.upper])}"
     )
     for warning in found.warnings:
         monitor.show(f"  warning: {warning}")
@@ -92,26 +113,4 @@ def _lines(found: Changes, columns: Sequence[str]) -> Iterator[str]:
         return
     yield counts if found.changes else f"{counts}: no change beyond chance"
     yield from (f"  warning: {warning}" for warning in found.warnings)
-    for change in found.changes[:_MOST_SHOWN]:
-        yield ""
-        yield _summary(change)
-        titles, points = ["center"], [change.center]
-        if change.center_before is not None:
-            titles, points = ["from", "to"], [change.center_before, change.center]
-        titles += ["example"] * len(change.examples)
-        table = printing.points("", np.vstack([*points, change.examples]), columns, names=titles)
-        yield from (f"  {line}" for line in table)
-        yield from (f"  {printing.example(row)}" for row in change.rows or ())
-    if len(found.changes) > _MOST_SHOWN:
-        yield f"\n--json gives all {len(found.changes):,} changes."
-
-
-def _summary(change: Change) -> str:
-    sizes = [_interval(np.round(size).tolist()) for size in (change.size_before, change.size_after)]
-    by = "" if change.distance is None else f" by {_interval(change.distance)}"
-    return f"{change.kind}{by}: {sizes[0]} points before, and {sizes[1]} after"
-
-
-def _interval(values: Sequence[float | None]) -> str:
-    estimate, lower, upper = map(printing.number, values)
-    return estimate if lower == upper else f"{estimate} ({lower} to {upper})"
+    yield from change_lines(found.changes, columns)

@@ -39,10 +39,10 @@ def add_problem(parser: Parser) -> None:
     parser.add_argument("--problem", metavar="NAME", help="whose sketches, if a table has several")
 
 
-def total_in(folder: str, during: str | None, values: dict[str, Any]) -> Rollup:
+def total_in(folder: str, during: str | None, values: dict[str, Any], grown: bool = True) -> Rollup:
     """The sum of a range of a table, for the --keys and the --problem among the flags."""
     chosen = validate(Selecting, {name: values[name] for name in ["keys"] if name in values})
-    return SketchTable(folder, values.get("problem")).total(during, chosen.keys)
+    return SketchTable(folder, values.get("problem"))._total(during, chosen.keys, grown)
 
 
 def merge(values: dict[str, Any]) -> None:

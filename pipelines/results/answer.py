@@ -12,7 +12,7 @@ from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.problems import PROBLEMS, Problem
 from pointsketch.pipelines.results.preview import Preview
 from pointsketch.pipelines.runtime import monitor
-from pointsketch.sketches import Coreset, Result
+from pointsketch.sketches import Change, Coreset, Result
 from pointsketch.sketches.toolkit import Origin
 from pointsketch.transforms.rows import Slot, Tally, times
 from pointsketch.transforms.toolkit import Distances
@@ -57,6 +57,9 @@ class Answer:
         metric: "euclidean", "cosine" or "geo", if the problem measures distances.
         cluster_ids: For each center, a number that stays with its cluster from window to window.
         spreads: In windows: each cluster's standard deviation along its longest axis.
+        changes: With `compare`: each `Change` since the time before the window.
+        count_before: With `compare`: the number of points in that time. If it is 0, there was
+            nothing to compare with.
         sketch_bytes: The size of the sketch as saved.
         preview: Some weighted points and the centers in two dimensions, for the report.
         rows: The job's rows `read`, `deleted` and `rejected`.
@@ -86,6 +89,8 @@ class Answer:
     metric: str | None = None
     cluster_ids: tuple[int, ...] | None = None
     spreads: tuple[float, ...] | None = None
+    changes: tuple[Change, ...] | None = None
+    count_before: int | None = None
     sketch_bytes: int | None = None
     preview: Preview | None = None
     rows: RowCounts | None = None
@@ -138,6 +143,9 @@ class Answer:
         }
         if self.missing or self.weight_step:
             record |= {"missing": _listed(self.missing), "weight_step": self.weight_step}
+        if self.changes is not None:
+            record["changes"] = [change.as_dict() for change in self.changes]
+            record["count_before"] = self.count_before
         if self.assigned:
             record["assigned"] = True
         if self.pane:

@@ -1,7 +1,7 @@
 """Choosing some of the table's rows, and adding them up."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -74,17 +74,47 @@ class KeyTotals:
             self._add(key, sketch)
         return self
 
-    def total(self) -> Sketch[Any]:
+    def total(self, grown: bool = True) -> Sketch[Any]:
+        """Unless it is `grown`, it keeps whole all the rows that its sketches do."""
         total = without_guide(self._guides.like) if self._by_key else self._guides.like.empty()
         for sketch in self._by_key.values():
             total += sketch
-        grow(total)
+        if grown:
+            grow(total)
         return total
 
     def _add(self, key: str | None, sketch: Sketch[Any]) -> None:
         if key not in self._by_key:
             self._by_key[key] = sketch.empty()
         self._by_key[key] += sketch
+
+
+def sums_before(question: Question, moment: int, span: int) -> dict[Interval, Sketch[Any]]:
+    """The sum for each stored window that reaches into the `span` before a moment, and ends by it.
+
+    There may be none. Those of another spec than the last one's are left out.
+    """
+    folder, problem = question.folder, str(question.problem)
+    keys = [question.keys] if isinstance(question.keys, str) else question.keys
+    for _ in range(state.MOST_TRIES):
+        found = [
+            each
+            for each in View.of(folder, Scope((moment - span, moment))).live
+            if each.row.problem == problem
+            and each.row.end <= moment
+            and (keys is None or each.row.key in keys)
+        ]
+        if not found:
+            return {}
+        spec = max(found, key=lambda each: each.row.end).row.spec
+        guides = Guides(folder, problem, specs.load(folder, problem, spec))
+        sums: dict[Interval, KeyTotals] = {}
+        with suppress(FileNotFoundError):  # a writer has replaced some of them
+            for row, data in state.sketches_of([each for each in found if each.row.spec == spec]):
+                own = KeyTotals(guides, [(row, data)])
+                sums[row.window] = sums[row.window].__iadd__(own) if row.window in sums else own
+            return {window: each.total(grown=False) for window, each in sums.items()}
+    raise state.keeps_changing(folder)
 
 
 def sketch_of(guides: Guides, row: Row, data: bytes) -> Sketch[Any]:

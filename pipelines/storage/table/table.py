@@ -78,9 +78,12 @@ class SketchTable:
             Traceback (most recent call last):
             pointsketch.sketches.base.errors.InputError: ... is no table of sketches, or is empty
         """
+        return self._total(during, keys, grown=True)
+
+    def _total(self, during: During, keys: Sequence[str] | str | None, grown: bool) -> Rollup:
         with reading.fetched(Question(self.folder, self.problem, during, keys)) as (found, spool):
             totals = reading.KeyTotals(found.guides, ((row, spool.data(row)) for row in spool.rows))
-            return Rollup(totals.total(), list(found.doubts.about(found.span)))
+            return Rollup(totals.total(grown), list(found.doubts.about(found.span)))
 
     def write(
         self,

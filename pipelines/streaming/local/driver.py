@@ -13,6 +13,7 @@ from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.local.checkpoint import Checkpoint, open_for_job
 from pointsketch.pipelines.streaming.local.engine import Engine
+from pointsketch.pipelines.streaming.local.gauges import LatestAnswers
 from pointsketch.pipelines.streaming.local.status import Board, Status, serving_metrics
 from pointsketch.transforms.rows import times
 
@@ -21,12 +22,18 @@ _PULL_SECONDS = 0.1
 
 def run(plan: Plan, feeds: Sequence[Feed], on_answer: Callable[[Answer], None] | None) -> None:
     """Run until a signal comes, or the job has been idle for --until-idle."""
-    job = plan.job
+    job, latest = plan.job, LatestAnswers()
+
+    def post(answer: Answer) -> None:
+        latest.post(answer)
+        if on_answer:
+            on_answer(answer)
+
     with ExitStack() as stack:
         stop = stack.enter_context(_stop_on_signals())
         checkpoint = stack.enter_context(open_for_job(job.checkpoint))
-        engine = Engine(plan, checkpoint, on_answer)
-        board = Board(_status(engine, checkpoint))
+        engine = Engine(plan, checkpoint, on_answer if job.metrics_port is None else post)
+        board = Board(_status(engine, checkpoint), latest)
         if job.metrics_port is not None:
             stack.enter_context(serving_metrics(board, job.metrics_port))
         engine.outbox.send()

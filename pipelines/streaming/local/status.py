@@ -9,6 +9,7 @@ from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core.identity import specs_of
 from pointsketch.pipelines.streaming.core.shard import Shard
 from pointsketch.pipelines.streaming.local.checkpoint import open_to_look
+from pointsketch.pipelines.streaming.local.gauges import LatestAnswers
 from pointsketch.pipelines.streaming.local.table import LiveTable
 from pointsketch.sketches import InputError
 from pointsketch.transforms.rows import Tally, times
@@ -56,6 +57,7 @@ class Board:
     """The latest status, which the driver posts and the metrics' thread reads."""
 
     status: Status
+    answers: LatestAnswers
 
     def collect(self) -> Iterator[Any]:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -73,6 +75,7 @@ class Board:
         for name, meaning, value in gauges:
             if value is not None:
                 yield GaugeMetricFamily(f"pointsketch_{name}", meaning, value)
+        yield from self.answers.collect()
 
 
 @contextmanager
