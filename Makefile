@@ -72,7 +72,7 @@ test-pubsub: .venv/.test .venv/.pubsub build/pstest
 test-stores: .venv/.test .venv/.stores
 	$(ISOLATED) $(BIN)/pytest -q tests/services/test_stores.py
 
-test-report: .venv/.test .venv/.browser
+test-report: .venv/.test .venv/.browser .venv/.pubsub build/pstest
 	$(ISOLATED) $(BIN)/pytest -q tests/services/test_browser.py
 
 test-cluster: build/cluster/.env build/flink build/prism build/spark

@@ -15,7 +15,8 @@ from pointsketch.pipelines.formats.detection import naming
 from pointsketch.pipelines.planning import job as jobs
 from pointsketch.pipelines.planning.outputs import check_job_outputs
 from pointsketch.pipelines.problems import QuotaOptions
-from pointsketch.pipelines.report.page import PageData, render
+from pointsketch.pipelines.report.contents import Contents
+from pointsketch.pipelines.report.page import render
 from pointsketch.pipelines.report.server import serve
 from pointsketch.pipelines.results import delivery, given_centers
 from pointsketch.pipelines.results.reading import read_answers
@@ -88,7 +89,9 @@ def assign(values: dict[str, Any]) -> None:
 
 
 def declare_report(parser: Parser) -> None:
-    parser.add_argument("results", metavar="RESULTS", help="a file from --output or --json")
+    parser.add_argument(
+        "results", metavar="RESULTS", help="a file from --output, --json or diff --json"
+    )
     parser.add_argument("--output", metavar="PATH", help="default: report.html")
     parser.add_argument(
         "--follow", action="store_true", help="serve the page on loopback, and keep it up to date"
@@ -108,7 +111,7 @@ def report(values: dict[str, Any]) -> None:
         raise InputError("--port needs --follow")
     output = values.get("output", "report.html")
     check_outputs([Document(output, "html")], [path])
-    if not (answers := read_answers(path)):
+    if not (contents := Contents.read(path)):
         raise InputError(f"{path} holds no results")
-    files.write(output, render(PageData(answers).as_dict(), os.path.basename(path)).encode())
+    files.write(output, render(contents.as_dict(), os.path.basename(path)).encode())
     monitor.tell(f"wrote {output}")

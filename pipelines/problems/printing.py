@@ -1,7 +1,10 @@
 """Numbers, points and aligned columns, as the table prints them."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from pointsketch.pipelines.runtime.monitor import printable
 from pointsketch.sketches.toolkit import Floats
@@ -9,6 +12,10 @@ from pointsketch.transforms.rows import numbered
 
 _MOST_ROWS = 20
 _MOST_COLUMNS = 8
+_MOST_COMPARED = 256
+"""The points among which the nearest two are sought."""
+_NOISE = 1e-9
+"""Points that differ by less than this share of their coordinates count as the same."""
 
 
 def number(value: float | None) -> str:
@@ -19,6 +26,26 @@ def number(value: float | None) -> str:
     if value is None:
         return "-"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+
+
+def coordinates(values: Floats, decimals: int = 0) -> list[list[str]]:
+    """Each point's, to at least so many decimals, and to two digits of the nearest two's gap.
+
+    >>> coordinates(np.array([[40.7123, -122.41234], [40.7123, -122.38321]]))
+    [['40.712', '-122.412'], ['40.712', '-122.383']]
+    """
+    some = values[:_MOST_COMPARED]
+    gaps = np.abs(some[:, None] - some)
+    gaps = np.where(gaps > _NOISE * np.abs(some), gaps, 0).max(axis=2, initial=0)
+    if 0 < (least := gaps[gaps > 0].min(initial=math.inf)) < math.inf:
+        decimals = max(decimals, 1 - math.floor(math.log10(least)))
+
+    def text(value: float) -> str:
+        if not decimals or not 10.0 ** (3 - decimals) < abs(value) < 10.0 ** (15 - decimals):
+            return number(value)  # whose four digits are enough, or a float has no more
+        return f"{value:,.{decimals}f}".rstrip("0").removesuffix(".")
+
+    return [list(map(text, point)) for point in values.tolist()]
 
 
 def points(
@@ -41,9 +68,7 @@ def points(
     shown = values[:_MOST_ROWS, :_MOST_COLUMNS]
     head = [title, *(columns or numbered(shown.shape[1]))[:_MOST_COLUMNS]]
     labels = names or map(str, range(len(shown)))
-    rows = [
-        [label, *map(number, point)] for label, point in zip(labels, shown.tolist(), strict=False)
-    ]
+    rows = [[label, *point] for label, point in zip(labels, coordinates(shown), strict=False)]
     if sizes is not None:
         head.insert(1, "points")
         for row, size in zip(rows, sizes, strict=False):

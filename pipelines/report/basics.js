@@ -11,9 +11,19 @@ function make(tag, attributes = {}, ...children) {
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
     : document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  for (const child of children.flat(3)) if (child != null) node.append(child);
+  return fill(node, ...children);
+}
+
+// Children may be nested in lists. Those that are null or false are left out.
+function fill(node, ...children) {
+  node.replaceChildren();
+  for (const child of children.flat(Infinity)) if (child != null && child !== false) node.append(child);
   return node;
 }
+
+const least = (items, measure) => items.reduce((a, b) => (measure(b) < measure(a) ? b : a));
+const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+const inNaturalOrder = new Intl.Collator("en", { numeric: true }).compare;
 
 function number(value, digits = 4) {
   if (value == null) return "–";
@@ -32,13 +42,9 @@ function stamp(iso, zone) {
   return (clocks.get(zone).format(new Date(iso)) + fraction).replace(/ 00:00:00$/, "").replace(/:00$/, "");
 }
 
-const ending = (result) => stamp(result.window_end, result.timezone);
-const span = (result) => (result.window_end ? `${stamp(result.window_start, result.timezone)} to ${ending(result)}` : "");
-
-function interval(result) {
-  if (result.status !== "ok") return result.status;
-  return result.exact ? "exact" : `${number(result.lower)} to ${number(result.upper)}`;
-}
+const beginning = (result) => (result.window_start ? stamp(result.window_start, result.timezone) : "");
+const span = (result) => (result.window_end ? `${beginning(result)} to ${stamp(result.window_end, result.timezone)}` : "");
+const ranged = ([value, low, high]) => (low < high ? `${number(value)} (${number(low)} to ${number(high)})` : number(value));
 
 function table(head, rows, kind = "") {
   const row = (tag, cells) => make("tr", {}, cells.map((cell) => make(tag, {}, cell)));
@@ -47,5 +53,7 @@ function table(head, rows, kind = "") {
 
 function legend(entries, more) {
   const entry = ([paint, text]) => make("span", {}, make("i", { style: `background:${paint}` }), text);
-  return make("div", { class: "legend" }, entries.map(entry), more);
+  return make("div", { class: "legend" }, entries.map(entry), more && make("span", {}, more));
 }
+
+const warnings = (texts) => texts.map((text) => make("p", { class: "warning" }, `Warning: ${text}`));

@@ -11,8 +11,8 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from pointsketch.pipelines.formats.writers import promised_by
-from pointsketch.pipelines.report.page import PageData, render
-from pointsketch.pipelines.results.reading import checked_answer, read_answers
+from pointsketch.pipelines.report.contents import Contents
+from pointsketch.pipelines.report.page import render
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.sketches import InputError
 
@@ -39,7 +39,7 @@ class Follower:
             return self._contents.as_dict() | {"version": self._version, "note": self._note}
 
     def _start_over(self) -> None:
-        self._contents = PageData()
+        self._contents = Contents()
         self._lines = self._offset = 0
         self._last_line = b""
 
@@ -57,7 +57,7 @@ class Follower:
             if promised_by(self.path) in ((None, None), ("jsonl", None)):
                 self._read_new_lines()
             else:
-                self._contents = PageData(read_answers(self.path))
+                self._contents = Contents.read(self.path)
         except (InputError, OSError) as error:
             self._note = f"The results can be read no further: {error}"
 
@@ -71,9 +71,7 @@ class Follower:
                 if not line.endswith(b"\n"):  # it is still being written
                     break
                 if line.strip():
-                    self._contents.add(
-                        checked_answer(self._lines + 1, line.decode(errors="replace"))
-                    )
+                    self._contents.add(self._lines + 1, line.decode(errors="replace"))
                 self._lines += 1
                 self._offset += len(line)
                 self._last_line = line

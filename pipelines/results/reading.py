@@ -114,7 +114,7 @@ def read_answers(path: str) -> list[Answer]:
     """The checked answers in a file that --output or --json wrote."""
     with naming(path):
         return [
-            checked_answer(number, raw) for number, raw in enumerate(_raw_records(path), 1) if raw
+            checked_answer(number, raw) for number, raw in enumerate(raw_records(path), 1) if raw
         ]
 
 
@@ -177,7 +177,8 @@ def checked_answer(number: int, raw: Any) -> Answer:
     )
 
 
-def _raw_records(path: str) -> list[Any]:
+def raw_records(path: str) -> list[Any]:
+    """A file's rows, unchecked, as JSON text or as mappings."""
     with files.open_binary(path) as file:
         match format_of(path):
             case "avro":
