@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pointsketch.pipelines.launch.running import run
     from pointsketch.pipelines.problems import Problem, Setup, register
     from pointsketch.pipelines.results.answer import Answer
+    from pointsketch.pipelines.results.reading import read_answers
     from pointsketch.pipelines.storage.table.table import Rollup, SketchTable
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "SketchTable",
     "WriteSketchTable",
     "main",
+    "read_answers",
     "register",
     "run",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "SketchTable": "storage.table.table",
     "WriteSketchTable": "batch.sketch_table",
     "main": "cli.main",
+    "read_answers": "results.reading",
     "register": "problems",
     "run": "launch.running",
 }

@@ -44,7 +44,7 @@ from pointsketch.sketches.core.container import VERSION as SKETCH_FORMAT
 from pointsketch.sketches.core.container import atomic_writer
 from pointsketch.sketches.core.display import number
 from pointsketch.sketches.core.distances import nearest
-from pointsketch.sketches.core.frames import numbered
+from pointsketch.sketches.core.frames import numbered, vector_names
 from pointsketch.sketches.core.grid import MAX_COORDINATE, scaled
 from pointsketch.sketches.core.kept import TEXT_BYTES, readable
 from pointsketch.sketches.core.metrics import EUCLIDEAN, metric_named
@@ -172,6 +172,7 @@ __all__ = [
     "to_bare_bytes",
     "to_stored",
     "trim",
+    "vector_names",
     "voiced",
     "warned",
     "weight_step_for",

@@ -44,6 +44,11 @@ def declare_assign(parser: Parser) -> None:
         "cost to find: kmeans (the default), kmedian or kcenter",
     )
     parser.add_argument(
+        "--latest",
+        action="store_true",
+        help="the rows are new: label them by each key's last result, whatever their times",
+    )
+    parser.add_argument(
         "--cumulative",
         action="store_true",
         help="the results are running totals, and do not say so",
@@ -65,6 +70,7 @@ def assign(values: dict[str, Any]) -> None:
     path = values.pop("results")
     problem = values.pop("problem", None)
     cumulative = values.pop("cumulative", False)
+    latest = values.pop("latest", False)
     limits = {name: values.pop(name) for name in QuotaOptions.model_fields if name in values}
     if any(map(addresses.is_service, [*values["inputs"], values.get("output", "")])):
         raise InputError("assign reads and writes files")
@@ -81,6 +87,7 @@ def assign(values: dict[str, Any]) -> None:
         found = read_answers(path)
     with naming(path):
         solutions = Solutions.choose(found, problem, cumulative)
+    solutions = solutions.latest() if latest else solutions
     roles = pipeline.recorded_roles(stated, inputs, solutions.all[0].answer)
     answers = pipeline.run(jobs.build(roles | values, []), inputs, solutions)
     if as_json:

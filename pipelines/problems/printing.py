@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pointsketch.pipelines.runtime.monitor import printable
-from pointsketch.sketches.toolkit import Floats
+from pointsketch.sketches.toolkit import Floats, readable
+from pointsketch.sketches.toolkit import number as number
 from pointsketch.transforms.rows import numbered
 
 _MOST_ROWS = 20
@@ -16,16 +17,6 @@ _MOST_COMPARED = 256
 """The points among which the nearest two are sought."""
 _NOISE = 1e-9
 """Points that differ by less than this share of their coordinates count as the same."""
-
-
-def number(value: float | None) -> str:
-    """
-    >>> number(1234567.8), number(0.000123456), number(12.5), number(4e20)
-    ('1,234,568', '0.0001235', '12.5', '4e+20')
-    """
-    if value is None:
-        return "-"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
 def coordinates(values: Floats, decimals: int = 0) -> list[list[str]]:
@@ -99,7 +90,7 @@ def example(row: Mapping[str, str | None]) -> str:
     >>> example({"id": "7", "text": None})
     'id: 7  text: -'
     """
-    return printable("  ".join(f"{name}: {value or '-'}" for name, value in row.items()))
+    return printable("  ".join(f"{name}: {readable(value or '-')}" for name, value in row.items()))
 
 
 def _mean(value: float | None, ends: Sequence[float] | None) -> str:

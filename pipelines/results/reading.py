@@ -83,6 +83,7 @@ class _Record(BaseModel):
     final: bool | None = None
     centers: list[list[float]] | None = None
     sizes: list[float] | None = None
+    radii: list[Annotated[float, Field(gt=0)]] | None = None
     coefficients: list[float] | None = None
     examples: Annotated[list[Any] | None, _AS_JSON] = None
     means: Annotated[dict[str, list[Any]] | None, _AS_JSON] = None
@@ -101,9 +102,9 @@ class _Record(BaseModel):
             len(own) != len(self.centers or ()) for own in filter(None, (self.examples, *described))
         ):
             raise ValueError("the centers and their examples or means differ in length")
-        for per_center in self.cluster_ids, self.spreads:
+        for per_center in self.cluster_ids, self.spreads, self.radii:
             if per_center and len(per_center) != len(self.centers or ()):
-                raise ValueError("the centers and their ids or spreads differ in length")
+                raise ValueError("the centers and their ids, radii or spreads differ in length")
         ReadingSettings(timezone=self.roles.get("timezone") or "UTC")  # which checks its name
         if bool(self.window_start) != bool(self.window_end):
             raise ValueError("a window needs a start and an end")
@@ -111,7 +112,25 @@ class _Record(BaseModel):
 
 
 def read_answers(path: str) -> list[Answer]:
-    """The checked answers in a file that --output or --json wrote."""
+    """The answers in a file that a job wrote, checked.
+
+    Args:
+        path: A file of results, in any of the formats of a job's `output`.
+
+    Returns:
+        An `Answer` for each row, as `run` gives them.
+
+    Raises:
+        InputError: The file cannot be read, or a row is no result.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "results.jsonl")
+        ...     _ = path.write_text('{"problem": "f2", "count": 3, "estimate": 5}')
+        ...     read_answers(str(path))[0].result.estimate
+        5.0
+    """
     with naming(path):
         return [
             checked_answer(number, raw) for number, raw in enumerate(raw_records(path), 1) if raw

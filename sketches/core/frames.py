@@ -51,7 +51,7 @@ def lone_vector(points: Any, width: int | None) -> tuple[str, ...] | None:
 def by_column(points: NDArray[Any], names: Sequence[str] | None) -> dict[str, Any]:
     """A matrix as a frame's columns, in which v[0], v[1] and so on are one column of vectors."""
     places = defaultdict[str, list[int]](list)
-    names = names or numbered(points.shape[1])
+    names = names if names and len(names) == points.shape[1] else numbered(points.shape[1])
     for j, name in enumerate(names):
         places[re.sub(r"\[\d+\]$", "", name)].append(j)
     return {
@@ -128,5 +128,6 @@ def _coordinates(
             raise InputError(
                 f"column {name!r} holds vectors of {values.shape[1]} numbers, "
                 f"and {lengths[name] or 1} are expected"
+                + ("" if lengths[name] else f"; a KMeansSketch takes them as columns={name!r}")
             )
     return found

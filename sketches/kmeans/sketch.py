@@ -53,7 +53,8 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
         epsilon: The relative error in the cost to size the sketch for, from 0.001 to 0.5. The
             default is 0.01, or 0.015 once k times the columns is 100,000.
         metric: "euclidean", "cosine" or "geo", as for `Grid`.
-        columns: The number of a row's values, or their names. By default the first rows tell.
+        columns: The number of a row's values, their names, or as plain text the name of one column,
+            which may hold vectors. By default the first rows tell.
         scale: Column j is multiplied by `scale[j]` before distances are taken, as for `Grid`.
         missing: What a blank takes, as for `Grid`. `learnt` finds this and its kin from some rows.
         weight_step: To take weights that are not whole, as for `Grid`.
@@ -172,8 +173,11 @@ class KMeansSketch(Clusterer[KMeansSpec], kind="kmeans", spec=KMeansSpec):
 
     def _update(self, updates: Updates) -> None:
         points = updates.points
-        if self._holding is None and not is_sparse(points) and np.shape(points) == (0,):
-            return
+        if self._holding is None and not is_sparse(points):
+            # An empty frame does not tell how long the vectors of a named column are.
+            shape = np.shape(points)
+            if shape == (0,) or (self.columns and shape[:1] == (0,)):
+                return
         spec = self._spec if self._holding else self._spec.within(self._space_for(points))
         rows = _checked(updates, spec)
         if self._holding and len(self._holding.branches) > 1 and (rows.weights < 0).any():

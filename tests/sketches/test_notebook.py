@@ -134,6 +134,10 @@ def test_a_column_of_vectors_is_read_from_a_frame(make, as_table):
     assert result.predict(as_table(rows)).tolist() == expected.tolist()
 
 
+def test_an_empty_frame_does_not_fix_the_length_of_the_vectors():
+    assert filled(filled(KMeansSketch(3, columns="v"), tickets()[:0]), tickets()).count == 300
+
+
 def test_a_grid_asks_for_the_length_of_the_vectors():
     with pytest.raises(InputError, match="width=384"):
         Grid.cosine("v")

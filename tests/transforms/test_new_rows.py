@@ -2,14 +2,15 @@
 
 import apache_beam as beam
 import numpy as np
+import pandas as pd
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
-from pointsketch.sketches import InputError, KMeansSketch
-from pointsketch.transforms import Assign, KMeans
+from pointsketch.sketches import Grid, InputError, KMeansSketch
+from pointsketch.transforms import Assign, KCenter, KMeans
 from pointsketch.transforms.results.assign import _LabelByLatest
 from tests.support import ROOT
 
@@ -41,6 +42,26 @@ def test_given_results_go_by_key():
             lambda key, row: (key, row["score"] and round(row["score"]))
         )
         assert_that(found, equal_to([("a", 3), ("b", 0), ("c", None)]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: KMeans.Globally("cosine", k=2, columns=["v"]),
+        lambda: KMeans.Globally(Grid.cosine(2), k=2, columns=["v"]),
+        lambda: KCenter.Globally(k=2, columns=["v"]),
+        lambda: KMeans.Globally("geo", k=2, columns=["lon", "lat"]),
+        lambda: KMeans.Globally(Grid.geo(), k=2, columns=["lon", "lat"]),
+        lambda: KMeans.Globally(scale="auto", k=2, columns=["plan", "lat"]),
+    ],
+)
+def test_a_transforms_result_predicts_from_the_fields_that_it_read(make):
+    usual = {"v": [1.0, 0.0], "lon": 10.0, "lat": 60.0, "plan": "a"}
+    rows = [usual, usual, {"v": [0.0, 1.0], "lon": 60.0, "lat": 10.0, "plan": "b"}]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        results = pipeline | beam.Create(rows) | make()
+        labels = results | beam.Map(lambda result: result.predict(pd.DataFrame(rows)).tolist())
+        assert_that(labels, equal_to([[0, 0, 1]]))
 
 
 def test_what_is_no_result_is_refused():

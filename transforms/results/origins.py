@@ -1,5 +1,6 @@
 """Noting on a result what later steps must know of its sketch."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -7,7 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pointsketch.sketches import Result, Sketch
-from pointsketch.sketches.toolkit import EUCLIDEAN, Origin, nearest, preview_points
+from pointsketch.sketches.toolkit import (
+    EUCLIDEAN,
+    Origin,
+    latitude_first,
+    nearest,
+    preview_points,
+    vector_names,
+)
 from pointsketch.transforms.labels.base import Distances
 
 R = TypeVar("R")
@@ -16,10 +24,17 @@ _SPREAD_POINTS = 2000
 
 
 def with_columns(result: R, columns: Sequence[str] | None) -> R:
-    """The result, with the names of the fields that its sketch took as bare points."""
+    """The result, which reads these fields, unless its sketch has spelt them out already."""
     if not (isinstance(result, Result) and columns):
         return result
-    return replace(result, _origin=replace(result._origin or Origin(), columns=tuple(columns)))
+    origin, names = result._origin or Origin(), tuple(columns)
+    if {re.sub(r"\[\d+\]$|=.*", "", name) for name in origin.columns or ()} == set(names):
+        return result
+    if origin.metric == "geo":
+        names = latitude_first(names)
+    if len(names) == 1 < len(origin.scale or ()):
+        names = vector_names(names[0], len(origin.scale or ()))
+    return replace(result, _origin=replace(origin, columns=names))
 
 
 def with_spreads(result: R, sketch: Sketch[Any]) -> R:
