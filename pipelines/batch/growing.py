@@ -35,7 +35,7 @@ class GrownSlices(beam.PTransform):
         parts = add_shares(parts, Fields(), self._route, *specs)
         windowing = job.windowing
         are_added = windowing.cumulative or windowing.slides or windowing.gap
-        in_order = bool(are_added or job.save_sketch or job.sketch_table)
+        in_order = bool(are_added or job.save_sketch or job.sketch_table or job.compare)
         add = beam.FlatMap(_sketches, self._plan, self._branch)
         return (
             parts

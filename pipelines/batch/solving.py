@@ -11,9 +11,11 @@ from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
+from pointsketch.pipelines.results.comparing import RecentWindows
 from pointsketch.pipelines.results.reading import parse_answer, parse_result
 from pointsketch.pipelines.results.tracking import AnswerTracker
 from pointsketch.pipelines.storage import files
+from pointsketch.pipelines.storage.table.reading import Question
 from pointsketch.sketches import Coreset, Sketch
 from pointsketch.sketches.toolkit import from_bare_bytes, to_bare_bytes
 from pointsketch.transforms.rows import Slot
@@ -21,7 +23,7 @@ from pointsketch.transforms.steps import packed, unpacked_with_names
 
 
 class Solve(beam.PTransform):
-    """(slot, sketch) pairs to `records`. For a warm start, a key's windows are solved in order."""
+    """(slot, sketch) pairs to `records`. To compare or warm-start, a key's windows go in order."""
 
     def __init__(self, ids: ClusterIds, branch: Branch, session: Session) -> None:
         super().__init__()
@@ -29,7 +31,7 @@ class Solve(beam.PTransform):
 
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         ids, branch, session = self._ids, self._branch, self._session
-        if not ids.plan.job.warm_start:
+        if not (ids.plan.job.warm_start or ids.plan.job.compare):
             return sketches | beam.FlatMap(_solve, ids.plan, branch, session)
         by_key = beam.FlatMap(_by_key, session.scratch.spill).with_output_types(tuple[str, Any])
         in_order = beam.FlatMap(_solve_in_order, ids, branch, session)
@@ -87,9 +89,14 @@ def _solve_in_order(
 ) -> list[Any]:
     plan, found = ids.plan, list[Any]()
     with session.scratch.reporting():
-        trackers = ids.first_trackers(group[0] or None)
-        for slot, data in unpacked_with_names(sorted(group[1], key=lambda each: each[0][1:])):
-            own = answers(plan, branch, slot, from_bare_bytes(branch.likes[-1], data), trackers)
+        key, in_turn = group[0] or None, sorted(group[1], key=lambda each: each[0][1:])
+        trackers = ids.first_trackers(key) if plan.job.warm_start else {}
+        recent = RecentWindows(plan.job)
+        if table := plan.job.sketch_table:
+            recent.recall(Question(table, branch.name, keys=key), in_turn[0][0][1])
+        for slot, data in unpacked_with_names(in_turn):
+            sketch = from_bare_bytes(branch.likes[-1], data)
+            own = answers(plan, branch, slot, sketch, trackers)
             ids.follow(trackers, branch, own)
-            found += records(plan, branch, own)
+            found += records(plan, branch, recent.compared(own, (slot[1], slot[2]), sketch))
     return found

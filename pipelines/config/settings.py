@@ -164,6 +164,9 @@ class Windows(Model):
     )
     cumulative: bool = option(False, "", "answer for all that is live at each window's end")
     warm_start: bool = option(False, "", "begin each window from the centers of the one before")
+    compare: Length | None = option(
+        None, "DURATION", "give each window its changes, against this long before it"
+    )
     ids_from: Location | None = option(
         None, "RESULTS", "cluster_ids go on from these; default: from --start-from's snapshots"
     )
@@ -171,7 +174,7 @@ class Windows(Model):
         None, "PATH", "with --cumulative: a saved sketch, or a folder of snapshots, to add to"
     )
 
-    @field_validator("window", "every")
+    @field_validator("window", "every", "compare")
     @classmethod
     def _positive(cls, length: int | Months | None) -> int | Months | None:
         if length == 0:
@@ -258,7 +261,7 @@ _NEEDS = {
 }
 _EXCLUDES = {
     "session_gap": ("window",),
-    "cumulative": ("every",),
+    "cumulative": ("every", "compare"),  # two totals share their rows, so no test of chance holds
     # A row must be in one stored window. The first two can be asked of the table.
     "sketch_table": ("every", "cumulative", "session_gap"),
     "add_to_table": ("primary_key",),  # the table has no keys, so its rows could not be replaced
@@ -310,6 +313,11 @@ class Settings(
             return Windowing(size, period, gap, self.cumulative, None, offset - delay, calendar)
         zone = Zone(self.timezone, offset) if self.timezone and size else None
         return Windowing(size, period, gap, self.cumulative, zone, offset)
+
+    @property
+    def compared_span(self) -> int:
+        """How far back --compare looks, or 0."""
+        return _longest(self.compare)
 
     def given(self, *names: str) -> list[str]:
         """The flags, among these settings, that were set."""

@@ -1,6 +1,7 @@
 """Answers from a table of sketches, which need no pipeline."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +15,7 @@ from pointsketch.pipelines.problems import Problem
 from pointsketch.pipelines.results import answering
 from pointsketch.pipelines.results.answer import Answer, slot_of
 from pointsketch.pipelines.results.cluster_ids import earlier_trackers
+from pointsketch.pipelines.results.comparing import RecentWindows
 from pointsketch.pipelines.results.tracking import AnswerTracker, label_of
 from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.storage import files
@@ -44,7 +46,7 @@ def query(job: Job) -> list[Answer]:
         name = _stored_name(job.inputs[0], problem)
         question = Question(job.inputs[0], name, job.during, job.keys, job.timezone)
         with reading.fetched(question) as (selection, spool):
-            answers += _answers(job, problem, selection, spool)
+            answers += _answers(job, problem, question, selection, spool)
     return sorted(answers, key=lambda answer: (*slot_of(answer)[1:], answer.key or ""))
 
 
@@ -56,7 +58,9 @@ def _stored_name(folder: str, problem: Problem) -> str:
     return name
 
 
-def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> list[Answer]:
+def _answers(
+    job: Job, problem: Problem, question: Question, selection: Selection, spool: Spool
+) -> list[Answer]:
     if selection.timezone and not job.timezone:
         job = job.model_copy(update={"timezone": selection.timezone})
     earlier, label = earlier_trackers(job) or {}, label_of(problem, job.problems)
@@ -65,6 +69,10 @@ def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> 
         for gap in selection.doubts.about_gaps(selection.span):
             monitor.warn(gap)
     for slot, sketch in _sums(job, selection, spool):
+        if not answers or answers[-1].key != slot[0]:
+            recent = RecentWindows(job)
+            asked = replace(question, keys=slot[0]) if job.key_column else question
+            recent.recall(asked, slot[1])
         trackers = earlier.setdefault(slot[0], {})
         tracker = trackers.setdefault(label, AnswerTracker())
         data = sketch.to_bytes()
@@ -80,6 +88,7 @@ def _answers(job: Job, problem: Problem, selection: Selection, spool: Spool) -> 
             problem, result, sketch, len(data), problem.coordinates_of(sketch)
         )
         answer = answering.placed(answer, job, slot, sketch)
+        (answer,) = recent.compared([answer], slot[1:], sketch)
         answers.append(tracker.named(answer) if job.windowed or job.ids_from else answer)
         tracker.keep()
     return answers

@@ -79,7 +79,7 @@ class Job(Settings):
             raise ValueError("windows over files need --time-column")
 
     def _check_cluster_settings(self) -> None:
-        given = self.given("keep_columns", "measure_columns", "warm_start")
+        given = self.given("keep_columns", "measure_columns", "warm_start", "compare")
         describing = [problem for problem in self.problems if problem.query in WARM_QUERIES]
         if given and not describing:
             raise ValueError(f"{given[0]} is for kmeans and kmedian")
@@ -87,6 +87,10 @@ class Job(Settings):
             raise ValueError(f"{given[0]} cannot go with --refine or --improving")
         if self.warm_start and not (self.windowed or self.ids_from):
             raise ValueError("--warm-start needs windows, or the earlier results as --ids-from")
+        if self.compare and not (self.windowed or self.sketch_table):  # which may know the window
+            raise ValueError("--compare needs --window or --session-gap")
+        if self.compare and self.compared_span < self.windowing.size:
+            raise ValueError("--compare is shorter than --window, so no window would fit in it")
         if self.centers and not any(problem.has_centers for problem in self.problems):
             raise ValueError(f"{self.problems[0].name} has no centers to write; drop --centers")
 

@@ -29,7 +29,7 @@ from pointsketch.pipelines.problems import PROBLEMS
 from pointsketch.pipelines.results.answer import Answer, RowCounts, problem_of
 from pointsketch.pipelines.results.preview import Preview
 from pointsketch.pipelines.storage import files
-from pointsketch.sketches import InputError, Notice, Result
+from pointsketch.sketches import Change, InputError, Notice, Result
 from pointsketch.sketches.toolkit import Floats, Ints
 from pointsketch.transforms.rows import times
 
@@ -55,6 +55,28 @@ _Time = Annotated[datetime, BeforeValidator(_time)]
 _AS_JSON = BeforeValidator(_object)
 
 
+class RecordedChange(BaseModel):
+    """A `Change` as a result or `diff --json` records it."""
+
+    model_config = _FINITE
+
+    kind: str
+    center: list[float]
+    size_before: tuple[float, float, float]
+    size_after: tuple[float, float, float]
+    examples: list[list[float]] = []
+    center_before: list[float] | None = None
+    distance: tuple[float, float, float] | None = None
+    rows: list[dict[str, str | None]] | None = None
+
+    def parsed(self) -> Change:
+        points = {"center", "examples", "center_before"}
+        arrays: dict[str, Any] = {
+            name: np.array(v) for name, v in self if name in points and v is not None
+        }
+        return Change(**{**dict(self), **arrays})
+
+
 class _Record(BaseModel):
     """The fields of an `Answer`, and the shapes of those that all results share."""
 
@@ -75,6 +97,8 @@ class _Record(BaseModel):
     metric: Metric | None = None
     cluster_ids: tuple[Annotated[int, Field(ge=0, lt=2**53)], ...] | None = None
     spreads: tuple[float, ...] | None = None
+    changes: Annotated[list[RecordedChange] | None, _AS_JSON] = None
+    count_before: int | None = None
     sketch_bytes: int | None = None
     preview: Annotated[Preview | None, _AS_JSON] = None
     rows: Annotated[RowCounts | None, _AS_JSON] = None
@@ -143,6 +167,8 @@ def parse_answer(record: Mapping[str, Any]) -> Answer:
     checked = _Record.model_validate(stated)
     own = {field.name for field in dataclasses.fields(Answer)}
     fields = {name: value for name, value in checked if name in own}
+    if checked.changes is not None:
+        fields["changes"] = tuple(change.parsed() for change in checked.changes)
     answer = Answer(**fields, result=parse_result(PROBLEMS[checked.problem].result_type, stated))
     problem_of(answer)  # which checks the options
     return answer

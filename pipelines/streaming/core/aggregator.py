@@ -11,7 +11,7 @@ import numpy as np
 from pointsketch.pipelines.connectors.messages import Caveats
 from pointsketch.pipelines.planning.plan import Branch, Plan
 from pointsketch.pipelines.planning.snapshots import no_snapshot
-from pointsketch.pipelines.results import answering
+from pointsketch.pipelines.results import answering, comparing
 from pointsketch.pipelines.results.answer import Answer
 from pointsketch.pipelines.results.cluster_ids import ClusterIds
 from pointsketch.pipelines.runtime import monitor
@@ -21,6 +21,7 @@ from pointsketch.pipelines.streaming.core.addends import AddendStore
 from pointsketch.pipelines.streaming.core.caveats import TOO_LATE
 from pointsketch.pipelines.streaming.core.clusters import KeyClusters, forget_silent_keys
 from pointsketch.pipelines.streaming.core.guides import KeyGuides
+from pointsketch.pipelines.streaming.core.past import PastWindows
 from pointsketch.pipelines.streaming.core.schedule import Pane, PaneRules
 from pointsketch.pipelines.streaming.core.shard import TOTAL, Held, KeyState, Shard
 from pointsketch.pipelines.streaming.core.slices import SliceRows
@@ -68,7 +69,8 @@ class WindowAggregator:
         self._names = names
         self._shard = shard
         self._store = store
-        self._guides = KeyGuides(plan, store)
+        self._past = PastWindows(plan.job, shard, store)
+        self._guides = KeyGuides(plan, store, self._past)
         self._windowing = plan.windowing
         job = plan.job
         self._rules = PaneRules(self._windowing, job.settle, job.allowed_lateness, job.early)
@@ -105,8 +107,10 @@ class WindowAggregator:
                 yield from self._reports(key, pane, sketches, clusters)
             clusters.save([end for _, end in state.schedule.windows])
             if closed := [pane.window for pane in panes if pane.final]:
+                self._past.trim(key, min([closed[-1], *state.schedule.windows])[0])
                 self._close(key, state, closed)
         forget_silent_keys(shard, self._names)
+        self._past.keep_only(shard.named_until)
 
     def report_again(self) -> None:
         """Give every open window a new result, as if it had new rows."""
@@ -241,13 +245,17 @@ class WindowAggregator:
             "pane_index": pane.index,
             "final": pane.final,
         }
-        for branch, sketch in zip(self._plan.branches, sketches, strict=True):
+        for number, (branch, sketch) in enumerate(zip(self._plan.branches, sketches, strict=True)):
             data = sketch.to_bytes()
             answers = answering.answers(
                 self._plan, branch, slot, sketch, len(data), clusters.trackers
             )
             answers = clusters.named(branch.problems, answers)
+            if self._plan.job.compare:
+                earlier = self._past.before(key, pane.window[0], number)
+                answers = comparing.compared(answers, sketch, earlier)
             yield Report(branch, slot, data, [replace(answer, **fields) for answer in answers])
+        self._past.keep(key, pane.window, sketches)
 
     def _close(self, key: str, state: KeyState, windows: Sequence[Interval]) -> None:
         """Drop the slices that no open window holds. A running total keeps their sum."""

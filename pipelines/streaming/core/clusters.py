@@ -48,6 +48,7 @@ class KeyClusters:
         self._store.add(self._key, CLUSTERS, addends.of_arrays(arrays))
         windowing = self._plan.windowing
         memory = _REMEMBERED_WINDOWS * (windowing.period or windowing.gap)
+        memory += self._plan.job.compared_span  # its past windows are forgotten with them
         self._shard.named_until[self._key] = self._shard.clock + memory
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from pointsketch.pipelines.planning.plan import Plan
 from pointsketch.pipelines.streaming.core import addends
 from pointsketch.pipelines.streaming.core.addends import AddendStore
+from pointsketch.pipelines.streaming.core.past import PastWindows
 from pointsketch.pipelines.streaming.core.shard import GUIDES
 from pointsketch.sketches import Sketch
 from pointsketch.sketches.toolkit import fixed_part, shared_sections, with_stages_of
@@ -14,8 +15,8 @@ from pointsketch.sketches.toolkit import fixed_part, shared_sections, with_stage
 class KeyGuides:
     """Every sum of a key's slices starts from its stored guide, and stores what that grew to."""
 
-    def __init__(self, plan: Plan, store: AddendStore) -> None:
-        self._plan, self._store = plan, store
+    def __init__(self, plan: Plan, store: AddendStore, past: PastWindows) -> None:
+        self._plan, self._store, self._past = plan, store, past
 
     def empty(self, key: str) -> list[Sketch[Any]]:
         """A sketch for each branch."""
@@ -23,6 +24,8 @@ class KeyGuides:
             return addends.empty(self._plan)
         if stored := next(iter(self._store.read(key, GUIDES)), None):
             return list(map(fixed_part, addends.sketches_in(stored)))
+        if latest := next(self._past.newest_first(key), None):
+            return list(map(fixed_part, latest))
         return [self._plan.guide_of(branch, key or None) for branch in self._plan.branches]
 
     def add(self, key: str, totals: list[Sketch[Any]], held: Iterable[bytes]) -> None:
@@ -33,7 +36,7 @@ class KeyGuides:
             self._keep(key, totals)
 
     def trim(self, key: str, starts: Iterable[int]) -> None:
-        """Forget the stages that these slices do not use, which are all that the key has left.
+        """Forget the stages that neither these slices, which are all it has, nor its past use.
 
         A window that has left the job may be added to later ones, so its guide must go on.
         """
@@ -42,6 +45,7 @@ class KeyGuides:
             return
         guides = self.empty(key)
         held = [addends.sketches_in(each) for at in starts for each in self._store.read(key, at)]
+        held += self._past.newest_first(key)
         trimmed = [
             with_stages_of(guide, (own[n] for own in held if own)) for n, guide in enumerate(guides)
         ]

@@ -13,7 +13,7 @@ from pointsketch.sketches import InputError, Sketch
 from pointsketch.sketches.toolkit import without_guide
 
 _FIXED = {*ReadingSettings.model_fields, *RoleSettings.model_fields, *Windows.model_fields}
-_FIXED -= {"dead_letter", "start_from", "ids_from", "columns", "warm_start"}
+_FIXED -= {"dead_letter", "start_from", "ids_from", "columns", "warm_start", "compare"}
 _FIXED |= {"inputs", "time_attribute", "id_attribute"}
 
 

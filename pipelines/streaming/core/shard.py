@@ -27,6 +27,9 @@ CLUSTERS = TOTAL - 1
 GUIDES = TOTAL - 2
 """And for the one that holds an empty sketch of each branch, with the key's latest guide."""
 
+PAST = TOTAL - 3
+"""This and those below it hold the sketches of a key's recent windows, for --compare."""
+
 _MOST_CLOSED_SPANS = 8
 
 
@@ -65,6 +68,9 @@ class Shard:
     unused_id: int = 0
     """No key that was forgotten had a cluster id as high as this."""
 
+    past: dict[str, dict[Interval, int]] = field(default_factory=dict)
+    """For each key's recent windows, the start under which its sketches are stored."""
+
     def close(self, span: Interval) -> None:
         """Remember a span. When there are too many, the oldest two become one."""
         spans: list[Interval] = []
@@ -84,6 +90,8 @@ class Shard:
         """JSON; see docs/format.md."""
         fields = {"version": VERSION, **vars(self)}
         fields["keys"] = {key: _plain_key(state) for key, state in self.keys.items()}
+        if past := fields.pop("past"):
+            fields["past"] = {key: [[*w, at] for w, at in own.items()] for key, own in past.items()}
         return json.dumps(fields, separators=(",", ":")).encode()
 
     @classmethod
@@ -98,6 +106,10 @@ class Shard:
             watermark=fields["watermark"],
             named_until=fields["named_until"],
             unused_id=fields["unused_id"],
+            past={
+                key: {(start, end): at for start, end, at in own}
+                for key, own in fields.get("past", {}).items()
+            },
         )
 
 

@@ -130,6 +130,7 @@ class Checkpoint:
                 (key, start) for key, state in shard.keys.items() for start in state.slices
             }
             expected |= {(key, CLUSTERS) for key in shard.named_until}
+            expected |= {(key, at) for key, own in shard.past.items() for at in own.values()}
             stored -= {(key, GUIDES) for key in shard.keys}
         if stored != expected:
             raise InputError("it is corrupt: its windows and its rows do not match")
