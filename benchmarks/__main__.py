@@ -25,6 +25,7 @@ NAMES = [
     "calibration",
     "changes",
     "topics",
+    "watching",
     "improving",
     "streaming",
     "upserts",
