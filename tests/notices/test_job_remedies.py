@@ -8,6 +8,9 @@ import pytest
 
 from pointsketch.pipelines.formats import base
 from pointsketch.pipelines.results import cluster_ids
+from pointsketch.sketches import KMeansSketch
+from pointsketch.transforms.elements.fields import Fields
+from pointsketch.transforms.results.labelling import Labelling
 from tests.scripts import play, row, sent
 from tests.support import write_lines
 
@@ -219,3 +222,39 @@ def test_a_remedy_lifts_a_streams_caveat(command, code, script, remedy):
     for settings in {}, remedy:
         results, _ = play("local", script, **settings)
         assert any(code in result["warning_codes"] for result in results) == (not settings)
+
+
+HEAVY = csv("x,w,g", [(0, 4, "a"), (1, 4, "a"), (2, 4, "b")])
+LABELLING = {
+    # Whole rows cannot keep what a split of them could: the rows, the limit, and a looser one.
+    "over-capacity": (HEAVY, "--capacity 6", "--capacity 8"),
+    "under-min-size": (HEAVY, "--min-size 6", "--min-size 4"),
+    "beyond-slack": (
+        HEAVY,
+        "--group-column g --slack 0.1 --capacity 8",
+        "--group-column g --slack 1 --capacity 8",
+    ),
+    "stretched-radius": (
+        csv("x,w", [(0, 6), (1, 3), (40, 1), (41, 4)]),
+        "--k 2 --capacity 7",
+        "--k 2 --capacity 13",
+    ),
+}
+
+
+@pytest.mark.parametrize("code", LABELLING)
+def test_a_looser_limit_fits_the_rows_that_did_not(command, told, code):
+    content, *limits = LABELLING[code]
+    for limit, is_told in zip(limits, (True, False), strict=True):
+        problem, *words = words_of("kcenter --k 2 --columns x --weight-column w", limit)
+        command(problem, written(content), *words, "--output", "out.jsonl")
+        assert (code in codes_of(command, told, "assign out.jsonl in.csv")) == is_told
+
+
+def test_assign_keeps_a_limit_exactly_once_it_is_given(caplog):
+    sketch = KMeansSketch(2)
+    sketch.insert([[0], [1], [2], [9]])
+    for limit, codes in ({}, ["rough-limits"]), ({"capacity": 2}, []):
+        caplog.clear()
+        Labelling(sketch.kmeans(2, capacity=2), Fields(), limit)
+        assert [record.args[0].code for record in caplog.records] == codes

@@ -9,6 +9,7 @@ import pytest
 
 from pointsketch.pipelines import SketchTable
 from pointsketch.sketches import InputError
+from tests.scripts import play, row, sent
 from tests.support import ROOT
 
 DAILY = "--time-column=t", "--window=1d"
@@ -42,7 +43,7 @@ def test_a_day_that_is_run_again_without_one_of_its_files_is_replaced(command):
     assert found() == (67, [])
 
 
-def test_stragglers_are_added_once_and_doubted_until_the_day_is_run_whole(command):
+def test_stragglers_are_added_once_and_doubted_until_the_day_is_run_whole(command, told):
     first, late = events("2026-03-01", 200), events("2026-03-01 09:00", 3, hours=1)
     command(*words("1.csv", first), *DAILY)
     command(*words("2.csv", events("2026-03-02", 200), late))
@@ -52,6 +53,7 @@ def test_stragglers_are_added_once_and_doubted_until_the_day_is_run_whole(comman
     command(*words("1.csv"))
     assert "replaces rows from" in command.err
     assert "2.csv that it may not" in command.err
+    assert {"table-stragglers", "table-rows-replaced"} <= set(told)
     command(*words("2.csv"), "--add-to-table")
     assert "warning" not in command.err
     assert found() == (403, [])
@@ -84,13 +86,13 @@ def test_overlapping_downloads_are_refused_and_then_count_once_together(command)
     assert "warning" not in command.err
 
 
-def test_an_added_input_counts_once_under_any_name_and_one_that_grew_is_doubted(command):
+def test_an_added_input_counts_once_under_any_name_and_one_that_grew_is_doubted(command, told):
     first, late = events("2026-03-01", 200), events("2026-03-01", 20)
     command(*words("1.csv", first), *DAILY)
     command(*words("late.csv", late[:10]), "--add-to-table")
     command("compact", "t")
     command(*words("copy.csv", late[:10][::-1]), "--add-to-table")
-    assert "another name" in command.err
+    assert told[-1] == "table-input-known"
     assert found() == (210, [])
     command(*words("late.csv", late), "--add-to-table")
     assert "may count twice" in command.err
@@ -117,11 +119,18 @@ def test_a_result_warns_of_what_its_own_range_lacks(command):
     assert (found(keys="a"), found(keys="b")) == ((40, ["table-rejected-rows"]), (40, []))
 
 
-def test_a_key_that_a_rerun_lacks_stays_until_it_is_dropped(command):
+def test_a_window_that_a_live_job_has_not_closed_is_doubted_until_it_has(command):
+    for until, codes in (55, ["table-open-window"]), (10**6, []):
+        play("local", [sent(41, row(41))], until=until, sketch_table="t")
+        assert found() == (1, codes)
+
+
+def test_a_key_that_a_rerun_lacks_stays_until_it_is_dropped(command, told):
     rows = events("2026-03-01", 20, k=["a", "b"] * 10)
     command(*words("1.csv", rows), *DAILY, "--key-column=k")
     command(*words("1.csv", rows[::2]))
     assert "keeps its rows for 'b'" in command.err
+    assert told == ["table-keys-kept"]
     assert command.result("drop", "t", "--keys=b")["dropped"] == 1
     command(*words("1.csv"))
     assert "warning" not in command.err

@@ -161,7 +161,7 @@ def test_a_checkpoint_resumes_through_other_servers_but_not_from_another_topic()
         run_once([sent(3, row(3))], 3, inputs=[f"{KAFKA}2"])
 
 
-def test_a_checkpoint_on_a_network_file_system_has_no_write_ahead_log(command, monkeypatch):
+def test_a_checkpoint_on_a_network_file_system_has_no_write_ahead_log(command, told, monkeypatch):
     mounts = Path("mounts")
     mounts.write_text(f"/dev/a / ext4 rw 0 0\nhost:/x {Path.cwd()}/a\\040b nfs4 rw 0 0\n")
     monkeypatch.setattr(files, "_MOUNTS", mounts)
@@ -170,6 +170,7 @@ def test_a_checkpoint_on_a_network_file_system_has_no_write_ahead_log(command, m
             assert checkpoint.database.execute("PRAGMA journal_mode").fetchone() == (mode,)
             deliver(Engine(plan_of(), checkpoint, None), [sent(1, row(1))])
     assert command.capsys.readouterr().err.count("is on nfs4") == 1
+    assert told.count("network-checkpoint") == 1
 
 
 def test_a_large_result_is_sent_in_parts_that_fit_and_join_up():

@@ -79,7 +79,7 @@ def test_the_warnings_about_a_change_feed_are_printed(command):
     assert ("several tables" in told, "leave out a large value" in told) == (True, True)
 
 
-def test_another_jobs_savepoint_is_refused_at_launch(command):
+def test_another_jobs_savepoint_is_refused_at_launch(command, told):
     frozen = (ROOT / "tests/frozen/flink-v1/savepoint.gz").read_bytes()
     Path("_metadata").write_bytes(gzip.decompress(frozen))
     settings = {
@@ -96,7 +96,7 @@ def test_another_jobs_savepoint_is_refused_at_launch(command):
     with pytest.raises(InputError, match="other input, columns, windows"):
         savepoints.check(f"file:{Path.cwd()}/_metadata", plan_of(window="2h", **settings))
     savepoints.check("/on/the/cluster", plan_of())
-    assert "cannot be seen from here" in command.capsys.readouterr().err
+    assert told == ["unchecked-savepoint"]
 
 
 @pytest.mark.parametrize(

@@ -168,12 +168,14 @@ def test_a_folder_that_may_hold_dead_files_is_refused(command, mark):
 
 
 @pytest.mark.parametrize("mark", [".hoodie/table", "metadata/v1.metadata.json"])
-def test_a_file_from_inside_such_a_table_gets_a_warning(command, mark):
+def test_a_file_from_inside_such_a_table_gets_a_warning(command, told, mark):
     for path in Path("lake", mark), Path("lake/data/day=1/part.parquet"):
         path.parent.mkdir(parents=True)
         path.touch()
     InputFiles.matching(["lake/data/*/*.parquet"])
     assert "may hold deleted rows" in command.capsys.readouterr().err
+    InputFiles.matching([write_parquet("exported.parquet", x=[1.0])])
+    assert told == ["dead-files"]
 
 
 @pytest.mark.parametrize("pattern", ["sink", "sink/day=1", "sink/*/*.parquet"])

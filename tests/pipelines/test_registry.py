@@ -132,6 +132,25 @@ def test_each_message_is_read_by_its_writers_schema(registry_settings):
     ]
 
 
+def test_several_schemas_are_doubted_until_the_registry_gives_them(registry_settings):
+    Path("row.avsc").write_text(json.dumps(SCHEMAS[1]))
+    contents = [b"\0" + n.to_bytes(4) + written(SCHEMAS[1], {"id": n, "x": n}) for n in (1, 2)]
+    for address, codes in (None, ["several-schemas"]), (registry_settings["schema_registry"], []):
+        settings = registry_settings | {"schema_registry": address, "avro_schema": "row.avsc"}
+        decoder = Decoder(plan_of(kafka_config="login", **settings))
+        rows = decoder.decode(messages_of([sent(1, data) for data in contents], KAFKA))
+        assert [notice.code for notice in rows.tally.notices] == codes
+
+
+def test_a_registry_that_fails_for_a_while_is_asked_again(registry_settings, told, monkeypatch):
+    failures, answer = iter([503]), Registry.send_response
+    monkeypatch.setattr(
+        Registry, "send_response", lambda own, code: answer(own, next(failures, code))
+    )
+    assert decoded([framed(1, {"id": 1, "x": 7})], registry_settings) == ([7], [])
+    assert told == ["service-trouble"]
+
+
 def test_a_registry_that_cannot_be_asked_stops_the_job_and_rejects_nothing(registry_settings):
     decoder = Decoder(plan_of(**registry_settings))
     with pytest.raises(InputError, match="401"):
@@ -167,7 +186,7 @@ def test_a_wrong_address_stops_the_job_and_rejects_nothing(registry_settings):
         decoded([framed(1, {"id": 1, "x": 1})], registry_settings)
 
 
-def test_tls_takes_its_files_from_the_clients_settings(command, monkeypatch):
+def test_tls_takes_its_files_from_the_clients_settings(command, monkeypatch, told):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
     files = "-addext subjectAltName=IP:127.0.0.1 -keyout key.pem -out own.pem"
@@ -186,6 +205,7 @@ def test_tls_takes_its_files_from_the_clients_settings(command, monkeypatch):
         with pytest.raises(InputError, match="CERTIFICATE_VERIFY_FAILED"):
             told_with("truststore.location=trusted.jks")
         assert "truststore.location will not be used" in command.capsys.readouterr().err
+        assert "unused-tls-settings" in told
         assert not told_with(
             "ca.location=own.pem", "certificate.location=own.pem", "key.location=key.pem"
         )

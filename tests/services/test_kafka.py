@@ -181,6 +181,7 @@ def resumed(command, address, *words):
     """The count and the warnings of a job's last result."""
     last = command.results("kmeans", address, *SMALL, "--checkpoint=state", *words)[-1]
     assert last["exact"] != bool(last["warnings"])
+    assert ("lost-messages" in last["warning_codes"]) == bool(last["warnings"])
     return last["count"], " ".join(last["warnings"])
 
 

@@ -18,6 +18,7 @@ from google.cloud import pubsub
 from pointsketch.pipelines.connectors import addresses
 from pointsketch.pipelines.connectors.base import Opening
 from pointsketch.pipelines.connectors.services.pubsub import reader
+from pointsketch.pipelines.planning import job as jobs
 from tests.examples import examples, run_shell, story
 from tests.scripts import plan_of
 from tests.services.live import JOB, Changes, LiveJob, assert_each_pane_once
@@ -190,6 +191,19 @@ def test_a_batch_job_can_publish_its_results():
         129,
         148,
     ]
+
+
+def test_a_dead_letter_policy_is_named(told):
+    from google.cloud import pubsub
+
+    topic, plain = (address.removeprefix("pubsub://") for address in channel("policy"))
+    policy = {"dead_letter_topic": topic, "max_delivery_attempts": 5}
+    request = {"name": f"{plain}-limited", "topic": topic, "dead_letter_policy": policy}
+    pubsub.SubscriberClient().create_subscription(request | {"ack_deadline_seconds": 10})
+    for name in f"{plain}-limited", plain:
+        job = jobs.build({"inputs": [f"pubsub://{name}"], "window": "1m"}, [{"name": "f2"}])
+        addresses.feed(job.inputs[0], job).check()
+    assert told == ["dead-letter-policy"]
 
 
 def test_a_missing_subscription_is_named():
