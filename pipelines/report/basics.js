@@ -47,7 +47,7 @@ const span = (result) => (result.window_end ? `${beginning(result)} to ${stamp(r
 const ranged = ([value, low, high]) => (low < high ? `${number(value)} (${number(low)} to ${number(high)})` : number(value));
 
 function table(head, rows, kind = "") {
-  const row = (tag, cells) => make("tr", {}, cells.map((cell) => make(tag, {}, cell)));
+  const row = (tag, cells) => make("tr", {}, cells.map((cell, j) => make(tag, { "data-name": head[j] }, cell)));
   return make("div", { class: "scroll" }, make("table", { class: kind }, row("th", head), rows.map((cells) => row("td", cells))));
 }
 

@@ -1,7 +1,5 @@
 // One result in words and tables: its summary, its changes and its clusters.
 
-const MOST_OPEN_CHANGES = 4;
-
 const keptRows = (rows) => make("div", { class: "examples" },
   rows.map((row) => make("div", {}, Object.values(row).filter((value) => value != null).join(" · "))));
 
@@ -16,7 +14,7 @@ function changeCard({ kind, size_before: before, size_after: after, distance, ro
 function changeList(changes) {
   if (!changes) return null;
   if (!changes.length) return make("p", { class: "aside" }, "No change beyond chance.");
-  return make("div", { class: changes.length > MOST_OPEN_CHANGES ? "changes scroll" : "changes" }, changes.map(changeCard));
+  return make("div", { class: "changes scroll" }, changes.map(changeCard));
 }
 
 // A comparison from `diff --json`.
@@ -64,7 +62,7 @@ function clusterTable(result) {
     ["cluster", (i) => [String(idOf(result, i)), result.born.includes(idOf(result, i)) && make("span", { class: "tag" }, "new")]],
     ["points", (i) => number(Math.round(sizes[i]))],
     ["", bar],
-    ...(examples ? [[make("div", { class: "examples" }, "examples"), (i) => keptRows(examples[i])]] : []),
+    ...(examples ? [["examples", (i) => keptRows(examples[i])]] : []),
     ...Object.keys(categories ?? {}).map((name) => [name, (i) => shares(name, i)]),
     ...(centers?.names ?? []).map((name, j) => [name, (i) => centers.rows[i]?.[j]]),
     ...Object.keys(means ?? {}).map((name) => [`mean ${name}`, (i) => mean(name, i)]),

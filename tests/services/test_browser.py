@@ -143,7 +143,7 @@ def test_the_flights_open_on_the_delays_of_8_march(command, page, show):
     expect(page).to_have_url(re.compile("window=2013-03-0"))
 
 
-def test_a_diff_is_shown_with_its_rows(command, page, show):
+def test_changes_come_first_with_their_rows_from_a_diff_or_a_result(command, results, page, show):
     old = [{"x": i % 5, "note": "as ever"} for i in range(100)]
     for name, rows in ("a", old), ("b", old + [{"x": 80, "note": NASTY}] * 40):
         flags = "--k 2 --columns x --bounds 0:99 --keep-columns note --save-sketch".split()
@@ -153,6 +153,11 @@ def test_a_diff_is_shown_with_its_rows(command, page, show):
     show([diff])
     expect(page.locator(".summary")).to_have_text("100 points before, and 140 after")
     expect(page.locator(".change")).to_contain_text(expected)
+    show([result | {"changes": [] if i else diff["changes"]} for i, result in enumerate(results)])
+    expect(page.locator(".change")).to_contain_text(expected)
+    assert middle(page.locator(".change"))[1] < page.locator("svg").first.bounding_box()["y"]
+    page.get_by_role("link", name="1 new cluster").click()
+    expect(page.locator("section")).to_contain_text("No change beyond chance.")
 
 
 def test_a_cluster_goes_by_its_examples_which_stay_text(command, page, show):
@@ -168,6 +173,13 @@ def test_a_cluster_goes_by_its_examples_which_stay_text(command, page, show):
     assert first[3].startswith(NASTY)
     assert second[3].startswith("late parcel")
     expect(page.locator("img")).to_have_count(0)
+
+
+def test_a_category_is_shown_by_its_shares(command, page, show):
+    rows = [{"age": 20 + i % 3, "plan": NASTY if i % 4 else "basic"} for i in range(40)]
+    show(command.results("kmeans", write_lines("rows.jsonl", rows), "--k=1", "--columns=age,plan"))
+    assert page.locator(".bars th").all_text_contents() == ["cluster", "points", "", "plan", "age"]
+    assert cells(page, ".bars")[0][3] == f"{NASTY} 75%basic 25%"
 
 
 def test_a_map_has_land_and_colours_and_keeps_the_date_line_whole(command, page, show):
@@ -221,6 +233,8 @@ def test_a_phone_gets_whole_numbers_and_readable_charts(command, page, show):
         return range.getClientRects().length;
     })"""
     assert set(page.locator("td:not(:has(*)):not(:empty)").evaluate_all(lines)) == {1}
+    rights = "all => all.map(each => each.getBoundingClientRect().right)"
+    assert max(page.locator(".bars td").evaluate_all(rights)) < 390
     ticks = [each.bounding_box() for each in page.locator("svg").first.locator(".tick").all()]
     assert len(ticks) > 1
     assert all(a["x"] + a["width"] < b["x"] for a, b in pairwise(ticks))
