@@ -9,6 +9,8 @@ from pydantic import BaseModel, ConfigDict
 from pointsketch.pipelines.formats.writers import Record
 from pointsketch.pipelines.problems import Problem, printing
 from pointsketch.pipelines.results.answer import Answer, problem_of
+from pointsketch.pipelines.results.reading import RecordedChange
+from pointsketch.sketches import Change
 from pointsketch.transforms.rows import numbered
 
 _AS_RECORDED = (
@@ -16,38 +18,24 @@ _AS_RECORDED = (
     "upper", "certain_upper", "exact", "status", "warnings", "advice", "sample_size", "sizes",
     "cluster_ids", "preview", "metric", "examples", "means", "mean_intervals", "categories",
 )  # fmt: skip
+_OF_A_CHANGE = "kind", "size_before", "size_after", "distance", "rows"
 _MOST_COORDINATES = 8
 """With more, a center is shown only in the projection."""
 _DECIMALS_OF_A_PLACE = 4
 """That is about ten metres."""
 
-_Interval = tuple[float, float, float]
 
-
-class _Checked(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
-
-
-class _RecordedChange(_Checked):
-    kind: str
-    center: list[float]
-    size_before: _Interval
-    size_after: _Interval
-    examples: list[list[float]] = []
-    center_before: list[float] | None = None
-    distance: _Interval | None = None
-    rows: list[dict[str, str | None]] | None = None
-
-
-class RecordedDiff(_Checked):
+class RecordedDiff(BaseModel):
     """A line from `diff --json`. That of two F2 sketches has an estimate in place of changes."""
+
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
 
     count_before: int
     count_after: int
     status: str
     warnings: list[str] = []
     columns: list[str] | None = None
-    changes: list[_RecordedChange] | None = None
+    changes: list[RecordedChange] | None = None
     estimate: float | None = None
     lower: float | None = None
     upper: float | None = None
@@ -56,7 +44,7 @@ class RecordedDiff(_Checked):
 def of_diff(diff: RecordedDiff) -> Record:
     shown = diff.model_dump(exclude={"columns", "changes"})
     if diff.changes is not None:
-        shown["changes"] = [_of_change(change, diff.columns) for change in diff.changes]
+        shown["changes"] = [_of_change(change.parsed(), diff.columns) for change in diff.changes]
     return shown
 
 
@@ -70,8 +58,7 @@ def of_answer(answer: Answer) -> Record:
         shown["centers"] = _coordinates(centers, answer.columns, categories, answer.metric)
         if len(centers[0]) <= 2 and not record.get("rule"):
             shown["scale"] = answer.scale  # with which the page finds each point's center
-    if record.get("changes") is not None:
-        changes = map(_RecordedChange.model_validate, record["changes"])
+    if (changes := answer.changes) is not None:
         shown["changes"] = [
             _of_change(change, answer.columns, categories, answer.metric) for change in changes
         ]
@@ -88,7 +75,7 @@ def _own_details(answer: Answer) -> list[str]:
 
 
 def _of_change(
-    change: _RecordedChange,
+    change: Change,
     columns: Sequence[str] | None,
     categories: Collection[str] = (),
     metric: str | None = None,
@@ -97,13 +84,13 @@ def _of_change(
     if change.center_before is not None:
         titles, points = ["from", "to"], [change.center_before, change.center]
     if not change.rows:
-        titles, points = titles + ["example"] * len(change.examples), points + change.examples
-    shown = change.model_dump(exclude={"center", "center_before", "examples"})
+        titles, points = titles + ["example"] * len(change.examples), [*points, *change.examples]
+    shown = {field: getattr(change, field) for field in _OF_A_CHANGE}
     return shown | {"titles": titles, "points": _coordinates(points, columns, categories, metric)}
 
 
 def _coordinates(
-    points: list[list[float]],
+    points: Sequence[Any],
     columns: Sequence[str] | None,
     categories: Collection[str],
     metric: str | None,

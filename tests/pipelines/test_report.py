@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from pointsketch.pipelines.formats import writers
 from pointsketch.pipelines.report.contents import Contents
 from tests.support import blobs, write_lines, write_parquet
 
@@ -71,6 +72,17 @@ def hours(start, end, count, pane=None, read=None):
 def test_results_are_sorted_into_the_runs_that_made_them(records, counts, tmp_path):
     runs = Contents.read(write_lines(f"{tmp_path}/r.jsonl", records)).as_dict()["problems"]
     assert [[result["count"] for result in run["results"]] for run in runs] == counts
+
+
+@pytest.mark.parametrize("name", ["r.jsonl", "r.csv", "r.parquet", "r.avro"])
+def test_changes_reach_the_page_from_every_format(name, tmp_path):
+    change = {"kind": "appeared", "center": [8.0], "examples": [[8.0]], "rows": [{"note": "new"}]}
+    change |= {"size_before": [0.0] * 3, "size_after": [4.0] * 3}
+    records = [hours(0, 1, 5) | {"changes": []}, hours(1, 2, 9) | {"changes": [change]}]
+    writers.write(f"{tmp_path}/{name}", records)
+    (run,) = Contents.read(f"{tmp_path}/{name}").as_dict()["problems"]
+    shown = [[(c["kind"], c["rows"]) for c in result["changes"]] for result in run["results"]]
+    assert shown == [[], [("appeared", [{"note": "new"}])]]
 
 
 def test_a_broken_comparison_is_refused(command):
