@@ -107,7 +107,7 @@ def diff(before: Sketch[Any], after: Sketch[Any], k: int | None = None) -> Chang
     """Compare two sketches of one spec, cluster by cluster.
 
     Only what chance does not explain is reported. If both sets of points were drawn independently
-    from one distribution, in any numbers, about 3 in 100 comparisons or fewer report anything.
+    from one distribution, in any numbers, about 5 in 100 comparisons or fewer report anything.
     Each copy of a point counts as a draw; with a `weight_step`, each distinct row does.
 
     Args:
