@@ -48,11 +48,14 @@ class Sent:
     key: bytes | None = None
 
 
-class Containing(str):
-    """Equal to any text that holds it."""
+@dataclass(eq=False)
+class Containing:
+    """Equal to any text that holds this part."""
+
+    part: str
 
     def __eq__(self, text):
-        return str(self) in text
+        return self.part in text
 
 
 class Cell:

@@ -55,9 +55,15 @@ def test_a_fast_producer_does_not_move_the_clock_though_it_sends_most_messages()
     assert np.abs(stamps - right).max() <= 20
 
 
-def test_positions_of_both_formats_are_read():
-    stored = json.loads((ROOT / "tests/frozen/live-v2/kafka-position.json").read_text())
+def test_positions_of_every_format_are_read():
+    earlier, stored = (
+        json.loads((ROOT / f"tests/frozen/live-v2/{name}.json").read_text())
+        for name in ("kafka-position", "kafka-position-notices")
+    )
     assert Position.from_plain(stored).as_plain(tombstone_life=10**7) == stored
+    assert [gap.code for gap in Position.from_plain(stored).gaps] == ["lost-messages"]
+    read = Position.from_plain(earlier)
+    assert read.as_plain(tombstone_life=10**7) | {"gaps": read.gaps} == earlier
     (partition,) = Position.from_plain({"3": [17, 5_000_000]}).partitions.values()
     assert (partition.fetched, partition.reached, partition.last) == (17, 5_000_000, None)
 
