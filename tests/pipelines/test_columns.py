@@ -3,6 +3,7 @@
 import base64
 import json
 import struct
+import uuid
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -312,7 +313,16 @@ def test_flags_and_times_are_predictors(read, as_text):
 
 
 def test_a_date_among_numbers_is_still_a_bad_row(read):
-    path = written("x,y\n1,2\n2,4\n2024-03-01,6\ntrue,1\n3,6\n")
+    path = written("x,y\n1,2\n2,4\n2024-03-01,6\nmany,1\n3,6\n")
     batch, said = read(path, {"name": "regress", "target": "y"})
     assert len(batch) == 3
     assert "'2024-03-01' is not a number" in said
+
+
+def test_a_kept_uuid_is_spelt_as_one(command):
+    name = uuid.UUID(int=2**100 + 7)
+    ids = pa.array([name.bytes, None], pa.uuid())
+    write_parquet("in.parquet", x=[0.0, 9.0], order=ids)
+    flags = "--k=2", "--columns=x", "--keep-columns=order"
+    examples = command.result("kmeans", "in.parquet", *flags)["examples"]
+    assert {row["order"] for (row,) in examples} == {str(name), None}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, time
@@ -29,6 +30,7 @@ from pointsketch.transforms.rows import items, numbers, places, predictors, time
 from pointsketch.transforms.rows.chunk import Chunk, Spelling
 from pointsketch.transforms.rows.lists import as_lists, is_list
 from pointsketch.transforms.rows.names import find
+from pointsketch.transforms.rows.nested import holds_uuids
 from pointsketch.transforms.rows.schema import Schema
 
 
@@ -48,8 +50,11 @@ class ColumnConverter:
         """For a column of categories, one of its values that is none of them."""
 
     def column(self, name: str) -> Any:
-        place = self._places.get(name if name in self._places else find(name, self._names))
+        place = self._place_of(name)
         return pa.nulls(self.count) if place is None else self._table.column(place)
+
+    def _place_of(self, name: str) -> int | None:
+        return self._places.get(name if name in self._places else find(name, self._names))
 
     def has(self, name: str) -> bool:
         return find(name, self._names) is not None
@@ -143,7 +148,7 @@ class ColumnConverter:
 
     def shown(self, name: str) -> NDArray[np.str_]:
         """As much of each value as a sketch can keep. A missing one is empty."""
-        text = numbers.as_text(self.column(name)).fill_null("")
+        text = numbers.as_text(self._legible(name)).fill_null("")
         return np.array(pc.utf8_slice_codeunits(text, 0, TEXT_BYTES).to_pylist(), str)
 
     def measures(self, name: str) -> Floats:
@@ -158,9 +163,17 @@ class ColumnConverter:
 
     def kept(self, names: Sequence[str]) -> NDArray[np.object_]:
         """Each row's values in these columns, as the bytes of a JSON object."""
-        rows = zip(*(self.column(name).to_pylist() for name in names), strict=True)
+        rows = zip(*(self._legible(name).to_pylist() for name in names), strict=True)
         records = (dict(zip(names, map(_plain, row), strict=True)) for row in rows)
         return np.array([json.dumps(record).encode() for record in records], object)
+
+    def _legible(self, name: str) -> Any:
+        """The column, with UUIDs spelt as people spell them."""
+        place, column = self._place_of(name), self.column(name)
+        if place is None or not holds_uuids(self._table.field(place)):
+            return column
+        spelt = [cell and str(uuid.UUID(bytes=cell)) for cell in column.to_pylist()]
+        return pa.array(spelt, pa.string())
 
     def fingerprints(self, name: str, verbatim: bool) -> Ints:
         column = numbers.plain_array(self.column(name))

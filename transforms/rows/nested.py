@@ -12,6 +12,7 @@ from pointsketch.transforms.rows.lists import is_list
 
 _VECTOR_FIELDS = {"type", "size", "indices", "values"}
 _DENSE = 1
+_EXTENSION = b"pointsketch.extension"
 _WRAPPERS = {("list", "element"), ("list", "item"), ("bag", "array_element"), ("bag", "array")}
 
 
@@ -20,7 +21,7 @@ def flattened(table: pa.Table) -> pa.Table:
     while True:
         for place, field in reversed(list(enumerate(table.schema))):
             if isinstance(field.type, pa.BaseExtensionType) or field.type == pa.string_view():
-                table = table.set_column(place, field.name, _stored(table.column(place)))
+                table = table.set_column(place, *_stored(field, table.column(place)))
             elif _is_wrapped_list(field.type):
                 table = table.set_column(place, field.name, _unwrapped(table.column(place)))
             elif is_vector(field.type):
@@ -57,9 +58,17 @@ def _unwrapped(column: Any) -> pa.Array:
     return pa.LargeListArray.from_arrays(starts, values, mask=lists.is_null())
 
 
-def _stored(column: Any) -> pa.Array:
+def holds_uuids(field: pa.Field) -> bool:
+    """Whether a flattened table's column of bytes was one of UUIDs."""
+    return (field.metadata or {}).get(_EXTENSION) == b"arrow.uuid"
+
+
+def _stored(field: pa.Field, column: Any) -> tuple[pa.Field, pa.Array]:
     array = numbers.plain_array(column)
-    return array.cast(pa.string()) if array.type == pa.string_view() else array.storage
+    if array.type == pa.string_view():
+        return pa.field(field.name, pa.string()), array.cast(pa.string())
+    origin = {_EXTENSION: array.type.extension_name}
+    return pa.field(field.name, array.storage.type, metadata=origin), array.storage
 
 
 def _dense(column: Any) -> pa.Array:
