@@ -101,7 +101,7 @@ class Parser(argparse.ArgumentParser):
                 values[name].append(following if name == word else word.partition("=")[2])
         for name, given in values.items():
             if len(set(given)) > 1:
-                text = f"{name} is given {len(given)} times, and only {given[-1]!r} counts"
+                text = f"{name} is given {len(given)} times, and only the last value counts"
                 remedy = "give it once, with commas between the values if it takes several"
                 monitor.warn(Notice("repeated-flag", text, remedy, is_advice=True))
 
