@@ -18,6 +18,9 @@ def completed(
     job: Job, schema: Schema, saved: SavedSpecs, survey: SurveyPass | None
 ) -> tuple[Job, Schema]:
     """The job and its schema with all that is learnt. A saved spec has learnt it already."""
+    if saved.specs:  # text in a column of theirs is a bad number, not a new category
+        known = {name: values for name, values in schema.categories.items() if values}
+        schema = replace(schema, categories=known)
     if space := next(filter(None, map(space_of, saved.specs.values())), None):
         found = _of_saved(job, space)
     else:
