@@ -67,7 +67,8 @@ def test_the_flag_that_a_message_names_gives_the_right_mean(
     Path("in.csv").write_text(text)
     command.status(*MEAN, "in.csv", *shlex.split(flags))
     assert advice in command.err
-    result = command.result(*MEAN, "in.csv", *shlex.split(f"{flags} {remedy}"))
+    others = "" if flags.split()[:1] == remedy.split()[:1] else flags
+    result = command.result(*MEAN, "in.csv", *shlex.split(f"{others} {remedy}"))
     assert result["centers"] == [pytest.approx(mean, rel=1e-5)]
     assert "warning" not in command.err
 
@@ -95,12 +96,10 @@ def test_a_count_that_drowns_a_vector_of_many_columns_is_named(command):
     assert "warning" not in command.err
 
 
-def test_fractional_weights_are_not_set_aside_in_silence(command):
+def test_fractional_weights_count_as_their_whole_multiples_do(command):
     path = write_parquet("in.parquet", x=[0.0, 10.0], w=[1, 0.25], cents=[100, 25])
     flags = *MEAN, path, "--columns", "x", "--weight-column"
-    assert "multiply the column by 100" in command.error(*flags, "w")
-    command(*flags, "w", "--dead-letter", "bad.jsonl")
-    assert "which skews the answer" in command.err
+    assert command.result(*flags, "w")["centers"] == [[2]]
     assert command.result(*flags, "cents")["centers"] == [[2]]
 
 

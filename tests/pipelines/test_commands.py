@@ -167,7 +167,7 @@ def test_improving_states_its_bound_and_refuses_deletes(command, inserts, stream
     )
     assert 0 < improving["error_bound"] < 0.2
     assert improving["estimate"] == pytest.approx(fixed["estimate"], rel=0.1)
-    assert "without --improving" in command.error(name, stream, *flags, *OP, "--improving")
+    assert "takes inserts only" in command.error(name, stream, *flags, *OP, "--improving")
 
 
 def test_random_order_refuses_deletes(command, stream):
@@ -272,7 +272,7 @@ def test_warnings_name_the_flag_that_helps(command):
         command.err.split("--scale ")[1].split()[0],
     )
     assert "warning" not in command.err
-    write_parquet("units.parquet", a=[1, 2], b=["3 kg", "$4.50"])
+    write_parquet("units.parquet", a=[1, 2], b=["3 kg", "4.5 kg"])
     command("kmeans", "units.parquet", "--k", 1)
     assert "'b' is left out" in command.err
     command("kcenter", "in.parquet", *OP, "--k", 2, "--columns", "a", "--bounds", "-1e7:1e7")

@@ -157,8 +157,8 @@ def test_binary_formats_give_the_clean_result(command):
 
 
 def test_an_avro_union_may_change_its_branch_late_in_the_file(command):
-    records = [{"x": 1, "y": 0.0}] * 2048 + [{"x": 1.5, "y": 0.0}] * 2048 + [{"x": 1, "y": True}]
-    fields = [{"name": name, "type": ["boolean", "long", "double"]} for name in "xy"]
+    records = [{"x": 1, "y": 0.0}] * 2048 + [{"x": 1.5, "y": 0.0}] * 2048 + [{"x": 1, "y": "?!"}]
+    fields = [{"name": name, "type": ["string", "long", "double"]} for name in "xy"]
     with open("in.avro", "wb") as file:
         fastavro.writer(file, {"type": "record", "name": "R", "fields": fields}, records)
     result = command.result("kmeans", "in.avro", "--k", 1, "--dead-letter", "bad.jsonl")
@@ -248,7 +248,7 @@ def test_flags_settle_what_is_ambiguous(command):
 def test_dead_letters_hold_every_bad_row_with_its_reason(command):
     Path("in.jsonl").write_text(
         '{"x": 1}\n{"x": NaN}\n\nnot json\n{"x": 99}\n'
-        '{"y": 1}\n{"x": [1]}\n7\n{"x": 3}\n{"x": true}\n'
+        '{"y": 1}\n{"x": [1]}\n7\n{"x": 3}\n{"x": "many"}\n'
     )
     result = command.result(
         "kmeans",

@@ -90,7 +90,8 @@ def test_a_damaged_csv_file_is_read_or_refused(tmp_path, fuzz_rounds):
                     for c in source.read(split, plan.schema.wanted)
                 ):
                     assert len(chunk.rows) == len(chunk.table), data
-                    outcomes += decode(chunk, plan.schema, plan.job, plan.screen).tally.counts
+                    decoded = decode(chunk, plan.schema, plan.job.spelling, plan.screen)
+                    outcomes += decoded.tally.counts
         except InputError:
             outcomes["refused"] += 1
     assert (

@@ -12,10 +12,12 @@ import pytest
 from pointsketch.pipelines.connectors.messages import NEVER
 from pointsketch.pipelines.connectors.services.kafka.client import Cluster
 from pointsketch.pipelines.connectors.services.pubsub.reader import Watermark
+from pointsketch.pipelines.runtime import monitor
 from pointsketch.pipelines.streaming.core import addends, decoding
 from pointsketch.pipelines.streaming.core.ids import ID_TYPE
 from pointsketch.pipelines.streaming.core.slices import SliceRows
 from pointsketch.pipelines.streaming.graph import bag_store
+from pointsketch.sketches.toolkit import voiced
 from pointsketch.transforms.feeds.unseen import IdSet, KeepUnseen
 from pointsketch.transforms.rows import decoder
 from tests.scripts import Cell, messages_of, plan_of, row, sent
@@ -39,7 +41,7 @@ def test_messages_of_one_row_are_decoded_together(monkeypatch):
 
 def test_a_column_that_looks_like_ops_is_named():
     rows = decoding.Decoder(plan_of()).decode(messages_of([sent(1, row(1, kind="delete"))]))
-    assert "--op-column kind" in rows.notes.pop()
+    assert "--op-column kind" in voiced(rows.tally.raised.pop(), monitor.as_flag)
 
 
 def test_avro_on_kafka_must_be_framed_and_fit_its_schema(tmp_path):

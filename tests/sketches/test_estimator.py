@@ -58,7 +58,7 @@ def test_a_value_beyond_any_grid_counts_and_can_be_forgotten(far, is_first):
 
 
 @pytest.mark.parametrize(
-    ("rows", "weights"), [([[1.0, 1]], [0.5]), ([[1.0, 1], [1e200, 1]], 1), ([[np.nan, 1]], 1)]
+    ("rows", "weights"), [([[1.0, 1]], [np.inf]), ([[1.0, 1], [1e200, 1]], 1), ([[np.nan, 1]], 1)]
 )
 def test_a_refused_batch_changes_nothing(rows, weights):
     fresh, fitted = SketchKMeans(3), SketchKMeans(3).fit(POINTS)

@@ -182,7 +182,7 @@ def test_one_pass_infers_the_neighbours_that_it_did_not_sample(loners):
 
 def test_one_pass_says_when_its_sample_is_too_sparse():
     result = one_pass(small_clusters(20_000, 10, 12), 80, memory=200_000)
-    assert "--method two-pass" in result.warnings[0]
+    assert "second pass" in result.warnings[0]
 
 
 def test_the_interval_of_two_passes_allows_for_the_rings():

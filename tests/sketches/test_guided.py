@@ -97,7 +97,7 @@ def test_clusters_that_the_guide_never_saw_get_centers():
 def test_a_guide_for_other_data_warns_and_still_prices_its_centers():
     points = topics()
     result = filled(GuidedCoresetSketch, points, guide=topics(6000, seed=1)).kmeans(60)
-    assert "--guide" in result.warnings[0]
+    assert "`guide`" in result.warnings[0]
     assert result.estimate == pytest.approx(cost(points, result.centers), rel=0.03)
 
 

@@ -165,7 +165,7 @@ def test_clusters_that_the_sample_missed_raise_a_warning():
     )
     result = sketch_of(points, k=400, memory=800_000).kcenter(400)
     assert spans(points, result.centers).max() > 5 * result.estimate
-    assert "--guide" in result.warnings[0]
+    assert "GuidedKCenterSketch" in result.warnings[0]
 
 
 def test_a_diameter_that_rests_on_a_lucky_find_raises_a_warning():

@@ -90,7 +90,7 @@ def test_data_that_has_left_its_guide_gets_a_warning():
     old = np.random.default_rng(2).normal(size=(3000, 8))
     now = 50 + crowds(10, 0, 8)[0] / 100
     sketch = GuidedCoresetSketch(Grid([-99] * 8, 99), old, k=30, epsilon=0.1)
-    assert "fit the guide" in fed(sketch, now).kmeans(30).warnings[0]
+    assert "sample of the current data" in fed(sketch, now).kmeans(30).warnings[0]
     refitted = GuidedCoresetSketch(sketch.grid, now, k=30, epsilon=0.1)
     assert fed(refitted, now).kmeans(30).warnings == []
 
@@ -111,7 +111,7 @@ def test_the_interval_holds_when_late_clusters_share_the_guides_outer_cells():
 def test_a_sketch_of_fixed_memory_knows_when_it_is_blind_and_its_remedy_works():
     points, centers = crowds(400, 1, 16, count=30_000)
     plain = fed(CoresetSketch(Grid.covering(points), memory=1_000_000), points)
-    assert "--epsilon" in plain.cost(centers[:400]).warnings[0]
+    assert "`epsilon`" in plain.cost(centers[:400]).warnings[0]
     result = fed(sized(False, points, k=400, epsilon=0.2), points).cost(centers[:400])
     assert result.warnings == []
     assert result.lower <= cost(points, centers[:400]) <= result.upper
