@@ -33,7 +33,7 @@ _NOTABLE_STRETCH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class RowCensus:
     """For some rows: a hash that names each, a hash of its point and group, and the rest."""
 
     names: Ints
@@ -57,12 +57,12 @@ class Constrained(Labeller):
     def surveys(self) -> bool:
         return bool(self.quotas)
 
-    def survey(self, batch: Batch) -> Survey:
+    def survey(self, batch: Batch) -> RowCensus:
         spans = spans_of(self.rule, batch.arrays[POINTS])
         rows = WholeRows(spans, batch.weights, self._groups(batch))
-        return Survey(self._names(batch), self._points(batch), rows)
+        return RowCensus(self._names(batch), self._points(batch), rows)
 
-    def settled(self, surveys: Sequence[Survey]) -> Self:
+    def settled(self, surveys: Sequence[RowCensus]) -> Self:
         names = np.concatenate([survey.names for survey in surveys])
         order = np.argsort(names)  # so that the order of the surveys decides nothing
         points = np.concatenate([survey.points for survey in surveys])[order]
