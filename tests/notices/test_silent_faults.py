@@ -211,3 +211,17 @@ def test_a_flag_that_is_given_twice_is_named(command, told, again):
     assert not told
     command(*flags, *again.split())
     assert told == ["repeated-flag"]
+
+
+@pytest.mark.parametrize(
+    ("other", "codes"),
+    [
+        *((spelt, ["respelt-categories"]) for spelt in ("Caf\xe9", "cafe\u0301", "caf\xe9.")),
+        ("caf\xe9s", []),
+    ],
+)
+def test_categories_that_differ_only_in_spelling_are_named(other, codes):
+    table = pa.table({"place": ["caf\xe9", "bar", other]})
+    chunk = Chunk("", table, np.arange(3) + 1)
+    schema = Schema(columns=("place",)).fitted(chunk, complete=True).with_learning(chunk)
+    assert [notice.code for notice in about_columns(schema, table)] == codes

@@ -1,6 +1,7 @@
 """Notices of what a job may misread: columns that it leaves out, and deletes that windows part."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -62,6 +63,8 @@ def about_columns(schema: Schema, table: pa.Table) -> Iterator[Notice]:
     for name in schema.columns[:_MOST_DOUBTED] if schema.as_points else ():
         if found := find(name, table.column_names):
             yield from _about_coordinate(found, table[found])
+            if name in schema.categories:
+                yield from _about_categories(found, table[found])
 
 
 def _about_coordinate(name: str, column: Any) -> Iterator[Notice]:
@@ -75,6 +78,17 @@ def _about_coordinate(name: str, column: Any) -> Iterator[Notice]:
     if len(currencies := numbers.currencies_in(map(str, cells))) > 1:
         text = f"column {name!r} holds amounts in {listing(sorted(currencies), 4)}, read alike"
         yield Notice("mixed-currencies", text, "convert them to one currency")
+
+
+def _about_categories(name: str, column: Any) -> Iterator[Notice]:
+    """Values that differ only in case, Unicode form or a closing stop may be meant as one."""
+    spellings: dict[str, str] = {}
+    for value in numbers.as_text(column).drop_null().unique()[:SAMPLE_ROWS].to_pylist():
+        plain = fold(unicodedata.normalize("NFKC", value)).rstrip(".")
+        if (first := spellings.setdefault(plain, value)) != value:
+            text = f"column {name!r} has both {first!a:.40} and {value!a:.40}, as two categories"
+            yield Notice("respelt-categories", text, "write them in one way", is_advice=True)
+            return
 
 
 def _about_values(schema: Schema, table: pa.Table) -> Iterator[Notice]:
