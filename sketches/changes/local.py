@@ -44,7 +44,7 @@ class Compared:
             return cls((before, after), own, own, isinstance(before, GuidedSketch))
         pair = fixed_part(after).__iadd__(before), fixed_part(before).__iadd__(after)
         samples = _sample_of(pair[0]), _sample_of(pair[1])
-        return cls(pair, samples, own, not grew_apart(pair[0].empty() + pair[1].empty()))
+        return cls(pair, samples, own, not grew_apart(pair[0] + pair[1]))
 
     def excesses(self, ratios: Sequence[float]) -> list[tuple[int, Excess]]:
         """Each with its side, which is 1 for the later sketch.
@@ -54,10 +54,13 @@ class Compared:
         """
         sides = [side_of(sample, self.joined[0]) for sample in self.own_samples]
         is_thin = self.share_cells and min(each.count / len(each) for each in sides) > _THIN
+        # Where one of these holds rows whole, the other's guide may have placed and sampled them.
+        is_alike = not isinstance(self.joined[0], KMeansSketch)
         found = []
         for side, usual in (0, 1 / min(ratios)), (1, max(ratios)):
             exact = _merged(self._exact(side, usual))
-            sampled = () if is_thin else neighbours.excesses(sides[side], sides[1 - side], usual)
+            own, other = sides[side], sides[1 - side]
+            sampled = () if is_thin else neighbours.excesses(own, other, usual, is_alike)
             for excess in _merged(sampled):
                 twins = [each for each in exact if each.touches(excess)]
                 if not twins or (excess.distinct and not any(each.distinct for each in twins)):
@@ -81,7 +84,7 @@ class Compared:
 def _among_loose(own: Side, other: Side, ratio: float) -> Iterator[Excess]:
     """A guide reaches more of the rows that it was fitted to, so one side may have more loose rows
     everywhere. So only a group that lies apart from the other's is news."""
-    return (each for each in neighbours.excesses(own, other, ratio) if each.distinct)
+    return (each for each in neighbours.excesses(own, other, ratio, True) if each.distinct)
 
 
 def _loose(sketch: Any) -> Side:

@@ -32,9 +32,14 @@ _TIE = 1e-3
 copy without the other. So the other side's rows count up to this share beyond its edge."""
 
 
-def excesses(own: Side, other: Side, ratio: float) -> Iterator[Excess]:
-    """Where `own` has more than `ratio` points for each of the other's."""
-    pool = _Pool(own.thinned(_MOST_ROWS), other.thinned(_MOST_ROWS), ratio)
+def excesses(own: Side, other: Side, ratio: float, is_alike: bool) -> Iterator[Excess]:
+    """Where `own` has more than `ratio` points for each of the other's.
+
+    `is_alike` says that a place which one side samples closely, the other does too. Otherwise
+    the other is taken to sample no place more closely than it does the whole.
+    """
+    other = other.thinned(_MOST_ROWS)
+    pool = _Pool(own.thinned(_MOST_ROWS), other, ratio, 1.0 if is_alike else other.grain)
     if not len(own) or len(pool.points) <= _SIZES[0]:
         return
     probes = np.unique(np.linspace(0, len(pool.own) - 1, _MOST_PROBES).astype(np.int64))
@@ -57,6 +62,8 @@ class _Pool:
     own: Side
     other: Side
     ratio: float
+    finest: float
+    """The fewest points for which one of the other's rows may stand."""
 
     @cached_property
     def points(self) -> Floats:
@@ -144,7 +151,8 @@ class _Pool:
         """As in `count_chance`, but one-sided, from sums of `_terms`."""
         ours, theirs, pooled = totals
         local = pooled / np.maximum(ours + theirs, 1e-9)
-        own, other = (np.maximum(local * side.grain, 1.0) for side in (self.own, self.other))
+        own = np.maximum(local * self.own.grain, 1.0)
+        other = np.maximum(local * self.other.grain, self.finest)
         bias = self.ratio * other / (self.ratio * other + own)
         return np.asarray(betainc(np.maximum(ours / own, 1e-9), theirs / other + 1, bias))
 

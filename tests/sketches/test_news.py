@@ -76,3 +76,18 @@ def test_a_fractional_weight_is_one_draw_and_sizes_are_in_weights():
     (change,) = found.changes
     assert (change.kind, change.size_after[0]) == ("appeared", pytest.approx(20, abs=3))
     assert found.count_after == pytest.approx(170, abs=8)
+
+
+@pytest.mark.parametrize("rows", [8_000, 30_000, 200_000])
+def test_sketches_whose_guides_grew_apart_show_no_change_in_the_rows_they_hold_whole(rows):
+    alarms = 0
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        places = random.uniform(0, 60, (5, 3))
+        pair = KMeansSketch(k=5), KMeansSketch(k=5)
+        for sketch, blocks in zip(pair, (2, 7), strict=True):
+            points = random.normal(places[random.integers(0, 5, rows)])
+            for block in np.array_split(points, blocks):
+                sketch.insert(block)
+        alarms += bool(diff(*pair).changes)
+    assert alarms <= 1
