@@ -5,9 +5,10 @@ CLUSTER_BEAM := 2.77.0
 # Prism and the job servers cannot be told to listen on loopback alone, so a command after this gets
 # a network with nothing else.
 ISOLATED := unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' isolated
+LOCAL_TESTS := -q -n auto --dist worksteal --ignore tests/services
 
 .PHONY: demo demo-pubsub demo-cdc test lint test-install test-pubsub test-cluster test-kafka \
-	test-report test-shell test-stores test-oldest docs servers environments bench clean
+	test-report test-shell test-slow test-stores test-oldest docs servers environments bench clean
 
 demo: .venv/.base
 	@echo "Flights from New York are inserted at take-off and deleted at landing."
@@ -25,7 +26,10 @@ demo-cdc: .venv/.kafka build/kafka build/debezium
 	@$(ISOLATED) $(BIN)/python -m tests.services.demo_cdc
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/services
+	$(BIN)/pytest $(LOCAL_TESTS) -m 'not slow'
+
+test-slow: .venv/.test
+	$(BIN)/pytest $(LOCAL_TESTS) -m slow
 
 # These tools do not follow the mapping of the folders into one package, so links stand for it.
 lint: .venv/.test
@@ -48,7 +52,7 @@ docs: .venv/.docs
 # The same tests, with each dependency at the least version that pyproject.toml allows.
 test-oldest: build/oldest/.env
 	rm -rf build/lib && build/oldest/bin/pip install -q --no-deps --force-reinstall .
-	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/services
+	build/oldest/bin/pytest $(LOCAL_TESTS) -m 'not slow'
 
 # The last commit, as users install it: from a wheel, then from its Git URL, away from the checkout.
 test-install:

@@ -116,6 +116,7 @@ def test_the_example_finds_its_rare_cluster_as_the_readme_says(capsys):
     assert capsys.readouterr().out in (ROOT / "README.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_day_on_which_its_topic_began(capsys):
     runpy.run_path(ROOT / "examples/new_topic.py")
     first, *rows = capsys.readouterr().out.splitlines()

@@ -138,6 +138,7 @@ def words_of(*flags):
     return [*problem, *words]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", FILES)
 def test_a_remedy_lifts_a_notice_about_the_rows(command, told, monkeypatch, code):
     if code == "respelt-items":  # at the top of a file, two spellings are told apart at once

@@ -237,6 +237,7 @@ def test_any_pace_gives_the_same_final_results(windows):
     assert outcome(7) == outcome(60) == slow
 
 
+@pytest.mark.slow
 def test_on_a_network_disk_a_commit_waits_for_a_slow_reader(monkeypatch):
     """By default, SQLite's module gives up after five seconds."""
     monkeypatch.setattr(files, "network_file_system", lambda _: "nfs")

@@ -203,6 +203,7 @@ def test_assign_ignores_deleted_rows_in_a_radius_and_a_cut(command, stream):
     )
 
 
+@pytest.mark.slow
 def test_assign_keeps_capacity_and_fairness(command):
     groups = np.where(POINTS[:, 0] + 3 * np.sin(99 * POINTS[:, 1]) > 0, "a", "b")
     write_parquet("in.parquet", x=POINTS[:, 0], y=POINTS[:, 1], g=groups)
@@ -245,6 +246,7 @@ def test_init_writes_a_job_that_runs(command, stream):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted({path.stem for path in ROOT.glob("configs/*.toml")} - {"live"})
 )
@@ -279,6 +281,7 @@ def test_warnings_name_the_flag_that_helps(command):
     assert "finer --resolution" in command.err
 
 
+@pytest.mark.slow
 def test_parallel_workers_save_the_same_bytes(command):
     job = write_job(Path.cwd())
     alone = command.results("run", job, "--save-sketch", "alone")

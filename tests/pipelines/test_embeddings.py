@@ -31,6 +31,7 @@ def write_stream(path, order=slice(None)):
     return write_parquet(path, v=vectors(rows[order]), op=ops[order])
 
 
+@pytest.mark.slow
 def test_the_first_pass_fits_one_guide_whatever_the_order_and_the_workers(command, monkeypatch):
     flags = "--k", 8, "--op-column", "op", "--epsilon", 0.02, "--save-sketch"
     result = command.result("kmeans", write_stream("a.parquet"), *flags, "a.sketch")

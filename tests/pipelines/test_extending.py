@@ -10,6 +10,7 @@ from tests.examples import examples
 from tests.support import read_lines
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", examples("python plugin"))
 def test_a_problem_from_outside_has_a_command_a_table_a_report_and_assign(code, tmp_path):
     def command(line):

@@ -53,6 +53,7 @@ def plan_for(**settings):
     return plan_stream(jobs.build(live | ROLES | settings, problems))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("debezium", [False, True])
 def test_a_bad_record_never_takes_its_neighbours_with_it(debezium, fuzz_rounds):
     plan = plan_for(**({"format": "debezium"} if debezium else {"op_column": "op"}))

@@ -200,6 +200,7 @@ def test_the_command_grows_a_table_day_by_day(command):
     assert command.result("inspect", "table")["keys"] == ["a", "b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

@@ -156,6 +156,7 @@ def test_a_row_repeated_with_its_id_counts_once(command):
 DEBEZIUM = "kmeans", "--k", 2, "--format", "debezium", "--columns", "x,y"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["in_memory", "multi_threading", "multi_processing"])
 def test_a_running_total_over_debezium_equals_the_tables_state(command, mode):
     envelopes, states = table_history()

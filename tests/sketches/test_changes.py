@@ -75,6 +75,7 @@ def test_a_new_cluster_of_a_thousandth_is_found(kind):
     assert holds(change.size_after, count // 200)
 
 
+@pytest.mark.slow
 def test_samples_of_one_distribution_seldom_show_a_change():
     alarms = 0
     for seed in range(20):

@@ -50,6 +50,7 @@ def test_small_problems_on_a_line_are_solved_exactly(seed):
     assert sketch.kmedian(3).estimate == pytest.approx(medians, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_interval_holds_the_true_cost_in_90_of_100_seeds():
     points, fitted, given = blobs(30_000, 6), 0, 0
     for seed in range(100):

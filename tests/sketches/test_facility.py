@@ -105,6 +105,7 @@ def test_few_points_give_the_exact_sum_with_multiplicity():
         assert result.cost < 1.2 * result.estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opening_cost", [0.02, 0.5, 100])
 def test_every_method_estimates_small_and_large_optima(opening_cost):
     points = blobs(40_000, 2)

@@ -112,6 +112,7 @@ def mutated(data, random):
     return with_spec(data, change)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("many", [False, True])
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)

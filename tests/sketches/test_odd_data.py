@@ -48,6 +48,7 @@ def draw(seed):
     return points, weights, live, k, cost(points[live], weights[live], offline.cluster_centers_)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Number of distinct clusters")
 @pytest.mark.parametrize("way", WAYS)
 def test_an_answer_is_seldom_wrong_and_its_bound_never_is(way):

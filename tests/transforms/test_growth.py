@@ -41,6 +41,7 @@ def test_deletes_find_their_inserts_whichever_worker_had_them(monkeypatch, is_bo
         assert_that(results | beam.Values() | beam.Map(verdict), equal_to([GOOD] * 2))
 
 
+@pytest.mark.slow
 def test_a_first_pass_spares_the_shuffle_most_rows():
     pipeline = local_pipeline()
     points = blobs(100_000, 8)

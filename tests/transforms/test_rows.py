@@ -285,6 +285,7 @@ def test_types_and_display_data_reach_beam():
     assert shown.items() >= {"k": "2", "columns": "x", "op_column": "op"}.items()
 
 
+@pytest.mark.slow
 def test_importing_and_running_leave_beam_as_it_was(tmp_path):
     script = """
 import copyreg, logging, sys
