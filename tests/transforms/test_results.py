@@ -1,5 +1,6 @@
 """Results into rows, labels and cluster ids."""
 
+import base64
 import json
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Replay
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms import window
+from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN
 from scipy.spatial.distance import cdist
 
 from pointsketch.sketches import CoresetSketch, Grid
@@ -25,7 +27,8 @@ from pointsketch.transforms import (
     Sketches,
     TrackClusters,
 )
-from pointsketch.transforms.results import query, track
+from pointsketch.transforms.results import in_order, query, track
+from tests.scripts import Cell
 from tests.support import ROOT, blobs, local_pipeline
 
 GRID = Grid(0, 100, resolution=1, columns=["x"])
@@ -83,6 +86,17 @@ def test_a_stored_warm_start_of_format_1_goes_on():
     sketch.insert([[0], [20], [50], [50], [50]])
     state, _ = query._WarmQuery("kmeans", {"k": 2})("a", state, 120, sketch)
     assert json.loads(state) == [120, [[50], [10]]]
+
+
+def test_the_stored_parts_of_a_sketch_wait_for_its_last():
+    frozen = json.loads((ROOT / "tests/frozen/steps-v2/warm-start-parts.json").read_text())
+    follow = in_order._AsTheyCome(query._WarmQuery("kmeans", {"k": 2}))
+    stored, waiting = Cell(is_bag=False), Cell()
+    waiting.values = [follow._PART.decode(base64.b64decode(part)) for part in frozen["parts"]]
+    last = in_order._SketchPart(base64.b64decode(frozen["last"]))
+    (output,) = follow.process(("a", (119, (PANE_INFO_UNKNOWN, last))), stored, waiting)
+    _, _, (_, result) = output.value
+    assert (sorted(result.centers.tolist()), waiting.values) == ([[10], [50]], [])
 
 
 def test_center_rows_go_to_parquet_and_show_a_failure(tmp_path):
