@@ -70,7 +70,7 @@ class _AsTheyCome(beam.DoFn):
 
     def __init__(self, step: OrderedStep) -> None:
         super().__init__()
-        self._sequel = step
+        self._step = step
 
     def process(
         self,
@@ -81,7 +81,7 @@ class _AsTheyCome(beam.DoFn):
         key, piece = element
         joiner = parts.Joiner[Any](waiting.read())
         for moment, pane, value in _values([piece], joiner):
-            state, output = self._sequel(key, stored.read(), moment + 1, value)
+            state, output = self._step(key, stored.read(), moment + 1, value)
             if state is not None:
                 stored.write(state)
             yield windowing.in_window(key, moment, pane, output)

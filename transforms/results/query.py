@@ -55,8 +55,8 @@ class Query(beam.PTransform):
     def expand(self, sketches: beam.PCollection) -> beam.PCollection:
         output_type = hints.with_values(sketches, Result if isinstance(self._query, str) else Any)
         if self._warm_start:
-            sequel = _WarmQuery(self._query, self._arguments)
-            return in_order(sketches, sequel, "a warm start", output_type)
+            step = _WarmQuery(self._query, self._arguments)
+            return in_order(sketches, step, "a warm start", output_type)
         ask = beam.Map(_asked, self._query, self._arguments, not windowing.is_global(sketches))
         return sketches | "Ask" >> ask.with_output_types(output_type)
 

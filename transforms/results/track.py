@@ -44,8 +44,8 @@ class TrackClusters(beam.PTransform):
         super().__init__()
 
     def expand(self, results: beam.PCollection) -> beam.PCollection:
-        sequel = _Tracking(results.windowing.allowed_lateness.micros)
-        return in_order(results, sequel, "TrackClusters", results.element_type)
+        step = _Tracking(results.windowing.allowed_lateness.micros)
+        return in_order(results, step, "TrackClusters", results.element_type)
 
 
 @dataclass(frozen=True)
