@@ -177,6 +177,8 @@ class CommitFile:
         return list(accumulate(sizes, initial=0))
 
     def _read(self, groups: Sequence[int], columns: list[str]) -> pa.Table:
+        if not groups:  # a commit that only drops; Arrow 18 cannot be asked for no groups
+            return self._file.schema_arrow.empty_table().select(columns)
         return self._file.read_row_groups(groups, columns, use_threads=False)
 
     @contextmanager
