@@ -296,8 +296,10 @@ class _Comparison:
 
         When one cluster doubles, the others' shares fall, and yet they have not shrunk. So take
         the ratio of the totals, or 1, or the median cluster's, whichever leaves the fewest changes.
+        A cluster that only one side has is a change at any ratio, so it has no say.
         """
-        return min([1.0, *self.ratios(found)], key=lambda ratio: len(self._uneven(found, ratio)))
+        shared = [region for region in found if all(map(len, self._pair.sides(region)))] or found
+        return min([1.0, *self.ratios(found)], key=lambda ratio: len(self._uneven(shared, ratio)))
 
     def ratios(self, found: list[Bools]) -> list[float]:
         """Of the later points to the earlier: in all, and in the median cluster."""

@@ -91,3 +91,14 @@ def test_sketches_whose_guides_grew_apart_show_no_change_in_the_rows_they_hold_w
                 sketch.insert(block)
         alarms += bool(diff(*pair).changes)
     assert alarms <= 1
+
+
+def test_a_day_beside_its_week_has_not_shrunk_because_many_small_groups_appeared():
+    random = np.random.default_rng(3)
+    places = 6 * random.normal(size=(12, 10))
+    week = KMeansSketch(k=12)
+    week.insert(random.normal(places[random.integers(0, 12, 140_000)]))
+    day, points = week.empty(), random.normal(places[random.integers(0, 12, 20_000)])
+    points[:480, 1] += 90
+    day.insert(points)
+    assert {change.kind for change in diff(week, day).changes} == {"appeared"}
