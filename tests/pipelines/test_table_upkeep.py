@@ -238,7 +238,7 @@ def test_a_job_whose_guide_another_writer_has_grown_is_refused(command, monkeypa
             assert "run this job again" in command.error("kmeans", "1.csv", *job)
         assert SketchTable("t").total().sketch.count == 6000
     command("kmeans", "1.csv", *job)
-    inserted = pd.read_csv("1.csv", float_precision="round_trip")
+    inserted = pd.read_csv("1.csv", dtype=str)  # parsing would change last digits
     inserted.assign(t=2 * DAY, op="delete").to_csv("2.csv", index=False)
     command("kmeans", "2.csv", *job, "--op-column=op")
     result = SketchTable("t").total(days(0, 3)).sketch.kmeans(1)
