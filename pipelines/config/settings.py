@@ -235,19 +235,6 @@ class Writing(Model):
     save_sketch: Location | None = option(None, "PATH", "a file for a single result, else a folder")
 
 
-GROUPS: tuple[Any, ...] = (
-    ReadingSettings,
-    RoleSettings,
-    Windows,
-    Sketching,
-    Writing,
-    Storing,
-    Selecting,
-    Streaming,
-    Connecting,
-    Running,
-)
-
 MAX_WINDOWS_PER_ROW = 10_000
 
 ONLY_FOR_FILES = "encoding", "delimiter", "header", "decimal", "delta_version", "delta_changes_from"
@@ -368,3 +355,6 @@ class Settings(
 
 def _longest(length: int | Months | None) -> int:
     return length.count * LONGEST_MONTH if isinstance(length, Months) else length or 0
+
+
+GROUPS: tuple[Any, ...] = Settings.__bases__
